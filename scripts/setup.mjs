@@ -1,0 +1,21 @@
+// Installs tools ahead of need: node scripts/setup.mjs [TOOL]...
+
+import { nodeModules } from "./lib/install.mjs";
+import { choose, main, runStages } from "./lib/process.mjs";
+import * as tools from "./lib/tools.mjs";
+import { wasmEnv } from "./lib/wasm-target.mjs";
+
+/** @type {Record<string, () => Promise<unknown>>} */
+const installers = {
+  npm: nodeModules,
+  "wasm-target": wasmEnv,
+  "wasm-bindgen": tools.wasmBindgen,
+  "wasm-opt": tools.wasmOpt,
+  "wasm-pack": tools.wasmPack,
+  chromium: tools.chromium,
+  chromedriver: tools.chromedriver,
+  firefox: tools.firefox,
+  geckodriver: tools.geckodriver,
+};
+
+await main(() => runStages(choose(installers, process.argv.slice(2))));
