@@ -1,0 +1,16 @@
+//! POPE without IO: no socket, file, clock or runtime.
+//!
+//! Data flows one way: value, label, frame, log, tree. The `cipher` feature holds everything that
+//! touches a key, and the `engine` feature holds the server's logic.
+//!
+//! This crate is the inside of `pope-client`, `pope-wasm` and `pope-server`. Only what those
+//! export is stable.
+
+mod error;
+pub mod limits;
+pub mod protocol;
+
+#[cfg(feature = "engine")]
+pub mod store;
+
+pub use error::{Code, Error, Result, Retry};

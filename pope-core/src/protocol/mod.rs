@@ -1,0 +1,322 @@
+//! The frames of `pope.v1`. A frame is a call id and a message, in postcard.
+//!
+//! Postcard names nothing, so the order of variants and fields is the format: add variants at the
+//! end, behind a feature bit of the handshake, and change no existing one.
+
+mod batch;
+mod query;
+pub mod varint;
+
+pub use batch::{Batch, BatchBuilder, Positions, SealedRow};
+pub use bytes::Bytes;
+pub use query::{
+    Direction, Goal, Hint, Labels, Leakage, Node, PivotName, Routes, Rows, Run, Search, Step,
+    Summary, Take,
+};
+
+use crate::{Code, Error, Result, Retry, limits};
+use serde::de::{self, DeserializeOwned, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
+use std::marker::PhantomData;
+
+/// The WebSocket subprotocol.
+pub const SUBPROTOCOL: &str = "pope.v1";
+
+/// Ties frames to a call. The client picks it and never uses it again on that connection.
+/// A [`Reply::Failed`] under id 0 is about the connection, which the server then closes.
+pub type CallId = u64;
+
+/// The random id that a client gives a collection.
+pub type CollectionId = [u8; 16];
+
+/// The id under which the server remembers a write.
+pub type WriteId = [u8; 16];
+
+/// A message from the client. All but `Cancel`, `More` and `Routes` open a call.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Request {
+    /// The first frame, and again to renew the token. No feature bit is defined. Gets `Welcome`.
+    Hello { features: u64, token: Option<Token> },
+    /// Ends the call and frees its state. Gets no reply, and is ignored if the call is over.
+    Cancel,
+    /// Says that one `Rows` frame has been consumed.
+    More,
+    /// Answers one `Step` or `Labels` frame.
+    Routes(Routes),
+    /// Gets `Done`.
+    Ping,
+    /// Gets `Names`: those that sort after `after`, a few thousand at a time.
+    List { after: String },
+    /// Gets `Collection`, or fails with `NOT_FOUND`.
+    Open { name: String },
+    /// The paper's Setup, at epoch 1. Gets `Collection`: the existing one if the name is taken.
+    Create { name: String, id: CollectionId, settings: Settings, header: Bytes },
+    /// Gets `Done`. With an id, a collection of that name and another id counts as not found.
+    Drop { name: String, id: Option<CollectionId> },
+    /// The paper's Insert, and deletes and updates. Gets `Written` once durable.
+    Write(Write),
+    /// The paper's Search. Gets any number of `Step` and `Labels`, then `Rows`.
+    Search(Search),
+    /// Gets `Rows`: the live rows at or after position `from`, at most `limit`, in position order.
+    /// The summary's one count is of all live rows.
+    Scan { target: Target, snapshot: Option<Snapshot>, from: u64, limit: Option<u64> },
+    /// Gets `Leakage`.
+    Leakage { target: Target, index: u8 },
+    /// Replaces the header if it still equals `old`, and abandons any rekey. Gets `Collection`.
+    /// Repeating it succeeds.
+    ChangeHeader { target: Target, old: Bytes, new: Bytes },
+    /// One step of re-encryption under the pending epoch `epoch`.
+    Rekey { target: Target, epoch: u32, step: Rekey },
+}
+
+/// A message from the server.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Reply {
+    /// Ends the call. First in this list, so that every version of the protocol can read it.
+    Failed(Failure),
+    /// The features that both sides have, and the milliseconds until the token expires.
+    Welcome {
+        features: u64,
+        expires_in: Option<u64>,
+    },
+    Done,
+    Names {
+        #[serde(deserialize_with = "at_most::<_, _, NAMES>")]
+        names: Vec<String>,
+        more: bool,
+    },
+    Collection(CollectionInfo),
+    Written(Written),
+    Step(Step),
+    Labels(Labels),
+    /// After the last of these, the call holds its snapshot until the client cancels it.
+    Rows(Rows),
+    Leakage(Leakage),
+    /// The pending epoch holds every position below `copied`.
+    Staged {
+        copied: u64,
+    },
+}
+
+/// The most names in one [`Reply::Names`].
+pub const NAMES: usize = 4096;
+
+/// An access token. It stays out of `Debug`.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Token(pub String);
+
+impl std::fmt::Debug for Token {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Token(..)")
+    }
+}
+
+/// The collection that a request is for. Another id is `NOT_FOUND`. Another epoch fails with
+/// [`Retry::Reopen`], except that a read with a snapshot may use an old epoch while it is kept.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Target {
+    pub name: String,
+    pub id: CollectionId,
+    pub epoch: u32,
+}
+
+/// What the server knows of a schema.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Settings {
+    /// The paper's L.
+    pub fanout: u8,
+    /// The bytes of a sealed label, for each index.
+    #[serde(deserialize_with = "at_most::<_, _, { limits::INDEXES }>")]
+    pub widths: Vec<u16>,
+}
+
+impl Settings {
+    /// Checks the settings against the limits.
+    pub fn check(&self) -> Result<()> {
+        let fits = |&width: &u16| width % 16 == 0 && limits::LABEL_BYTES.contains(&width.into());
+        if !limits::FANOUT.contains(&self.fanout) {
+            return Err(Code::InvalidValue.error("fanout must be a whole number from 4 to 255"));
+        }
+        if self.widths.len() > limits::INDEXES || !self.widths.iter().all(fits) {
+            return Err(Code::InvalidValue.error("the indexes are too many, or of a wrong width"));
+        }
+        Ok(())
+    }
+
+    /// The bytes of all of one row's labels.
+    pub fn stride(&self) -> usize {
+        self.widths.iter().map(|&width| usize::from(width)).sum()
+    }
+
+    /// Where an index's label lies among a row's labels.
+    pub fn column(&self, index: usize) -> Option<std::ops::Range<usize>> {
+        let width = usize::from(*self.widths.get(index)?);
+        let start = self.widths[..index].iter().map(|&width| usize::from(width)).sum();
+        Some(start..start + width)
+    }
+}
+
+/// One key epoch of a collection.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Epoch {
+    pub number: u32,
+    pub settings: Settings,
+    /// Opaque to the server.
+    pub header: Bytes,
+}
+
+/// A collection as the server keeps it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct CollectionInfo {
+    pub id: CollectionId,
+    pub current: Epoch,
+    /// The epoch of an unfinished rekey.
+    pub pending: Option<Epoch>,
+    /// The number that the next rekey must take. Abandoned numbers are not used again.
+    pub next_epoch: u32,
+}
+
+/// A position in the log: how many rows have been appended, and how many deleted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Snapshot {
+    pub rows: u64,
+    pub deletes: u64,
+}
+
+/// One atomic record of the log.
+///
+/// With rows alone it inserts, and with positions alone it deletes. With both it updates: row `i`
+/// replaces position `i`, and only if that row is live. With neither it only leaves its memo.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Write {
+    pub target: Target,
+    pub id: WriteId,
+    /// Kept with the id for good, and returned to a repeat. An id without one expires.
+    pub memo: Option<Bytes>,
+    pub rows: Batch,
+    pub deletes: Positions,
+    /// Ids that the server need not remember: each was sent exactly once, and acknowledged.
+    #[serde(deserialize_with = "at_most::<_, _, { limits::CALLS }>")]
+    pub forget: Vec<WriteId>,
+}
+
+/// The outcome of a write. For a repeated id, that of the first.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Written {
+    /// Rows inserted, deleted or replaced.
+    pub changed: u32,
+    pub memo: Option<Bytes>,
+}
+
+/// The steps of a rekey. Rows keep their positions, so deletes carry over.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Rekey {
+    /// Starts the epoch `next_epoch` in place of any pending one, provided that the current header
+    /// equals `old`; or, given the pending epoch and its header, resumes it. Gets `Staged`.
+    Begin { old: Bytes, settings: Settings, header: Bytes },
+    /// Supplies every live row of the positions `from..to`, in order, where `to - from` is at most
+    /// [`STAGE_SPAN`]. Ignored unless `from` is what has been copied. Gets `Staged`.
+    Stage { from: u64, to: u64, positions: Positions, rows: Batch },
+    /// Switches over if every row is copied, and gets `Collection`; repeating it then succeeds.
+    /// Otherwise gets `Staged`, and with `fence` holds writes back for a moment to allow a catch-up.
+    Commit { fence: bool },
+}
+
+/// The most positions that one [`Rekey::Stage`] covers.
+pub const STAGE_SPAN: u64 = 1 << 20;
+
+/// An error on the wire.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Failure {
+    pub code: u8,
+    pub retry: u8,
+    pub message: String,
+}
+
+impl From<&Error> for Failure {
+    fn from(error: &Error) -> Self {
+        Self {
+            code: error.code() as u8,
+            retry: error.retry() as u8,
+            message: error.message().into(),
+        }
+    }
+}
+
+impl From<Failure> for Error {
+    /// The message is the peer's and ends up in logs, so it is cut short and kept printable.
+    fn from(failure: Failure) -> Self {
+        let printable =
+            |byte: u8| if (b' '..=b'~').contains(&byte) { char::from(byte) } else { '?' };
+        let message: String = failure.message.bytes().take(400).map(printable).collect();
+        let retry = match failure.retry {
+            1 => Retry::Again,
+            2 => Retry::Reopen,
+            3 => Retry::Renew,
+            _ => Retry::No,
+        };
+        let code = Code::from_number(failure.code).unwrap_or(Code::UnsupportedVersion);
+        code.error(message).with_retry(retry)
+    }
+}
+
+/// Encodes a frame.
+pub fn encode<M: Serialize>(id: CallId, message: &M) -> Vec<u8> {
+    to_bytes(&(id, message), 0)
+}
+
+/// Decodes a frame, which must be one whole message.
+pub fn decode<M: DeserializeOwned>(frame: &[u8]) -> Result<(CallId, M)> {
+    if frame.len() > limits::FRAME_BYTES {
+        return Err(Code::TooLarge.error("a frame is larger than 4 MiB"));
+    }
+    match postcard::take_from_bytes(frame) {
+        Ok((message, [])) => Ok(message),
+        _ => Err(malformed("frame")),
+    }
+}
+
+/// Serializes into a vector of the exact size, with room for `spare` more bytes.
+pub(crate) fn to_bytes<M: Serialize>(message: &M, spare: usize) -> Vec<u8> {
+    const INFALLIBLE: &str = "postcard can encode every message";
+    let size = postcard::experimental::serialized_size(message).expect(INFALLIBLE);
+    let mut bytes = vec![0; size + spare];
+    postcard::to_slice(message, &mut bytes).expect(INFALLIBLE);
+    bytes.truncate(size);
+    bytes
+}
+
+/// The error for something from the peer that does not parse or does not belong.
+pub fn malformed(what: &str) -> Error {
+    Code::Integrity.error(format!("the peer sent a malformed or unexpected {what}"))
+}
+
+/// Reads a list, and refuses a long one before allocating for it.
+fn at_most<'de, D, T, const MOST: usize>(deserializer: D) -> Result<Vec<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de>,
+{
+    struct List<T>(usize, PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for List<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("a short list")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
+            let mut list = Vec::new();
+            while let Some(item) = items.next_element()? {
+                if list.len() == self.0 {
+                    return Err(de::Error::custom("a list is too long"));
+                }
+                list.push(item);
+            }
+            Ok(list)
+        }
+    }
+
+    deserializer.deserialize_seq(List(MOST, PhantomData))
+}
