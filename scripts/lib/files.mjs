@@ -99,8 +99,21 @@ export function readIfPresent(file) {
 }
 
 /**
- * Makes `destination` hold exactly the files of `staging`. Each file is replaced by a rename, so a
- * reader never finds one missing or half written.
+ * Writes by renaming, so a reader never finds the file missing or half written.
+ * @param {string} file
+ * @param {Uint8Array} content
+ * @param {number} [mode]
+ */
+export function replaceFile(file, content, mode = 0o644) {
+  if (fs.existsSync(file) && fs.readFileSync(file).equals(content)) return;
+  fs.mkdirSync(path.dirname(file), { recursive: true });
+  const partial = `${file}.${String(process.pid)}.partial`;
+  fs.writeFileSync(partial, content, { mode });
+  fs.renameSync(partial, file);
+}
+
+/**
+ * Makes `destination` hold exactly the files of `staging`, replacing them one by one.
  * @param {string} staging
  * @param {string} destination
  */
@@ -108,10 +121,7 @@ export function publish(staging, destination) {
   const stale = new Set(listFiles(destination));
   for (const file of listFiles(staging)) {
     const target = path.join(destination, path.relative(staging, file));
-    fs.mkdirSync(path.dirname(target), { recursive: true });
-    // Copied first, because the two folders may be on different file systems.
-    fs.copyFileSync(file, `${target}.partial`);
-    fs.renameSync(`${target}.partial`, target);
+    replaceFile(target, fs.readFileSync(file));
     stale.delete(target);
   }
   for (const file of stale) fs.rmSync(file, { force: true });

@@ -4,7 +4,7 @@ import fs from "node:fs";
 import os from "node:os";
 import path from "node:path";
 import { emptyFolder, withLock } from "./files.mjs";
-import { root, run, say, ScriptError, which } from "./process.mjs";
+import { inRoot, run, say, ScriptError, which } from "./process.mjs";
 
 /** Tools live outside the checkout, so that every clone shares them. */
 export const cache = path.resolve(
@@ -88,11 +88,11 @@ export async function systemPackages(purpose, packages) {
 export async function nodeModules() {
   const missing = missingModules();
   if (missing.length === 0) return;
-  await withLock(path.join(root, "target/scripts/npm.lock"), async () => {
+  await withLock(inRoot("target/scripts/npm.lock"), async () => {
     if (missingModules().length === 0) return;
     say(`installing npm dependencies (${String(missing.length)} missing or out of date)`);
     // `ci` deletes node_modules first, which would break whatever is running from it.
-    const verb = fs.existsSync(path.join(root, "node_modules")) ? ["install", "--no-save"] : ["ci"];
+    const verb = fs.existsSync(inRoot("node_modules")) ? ["install", "--no-save"] : ["ci"];
     // Without scripts, `prepare` does not start a second build from inside this one.
     await run("npm", [...verb, "--ignore-scripts", "--include=dev", ...LOCAL_INSTALL], { stdout: "stderr" });
   });
@@ -103,11 +103,11 @@ export const LOCAL_INSTALL = ["--global=false", "--dry-run=false", "--no-audit",
 
 function missingModules() {
   const lock = /** @type {{ packages: Record<string, { version?: string, optional?: boolean }> }} */ (
-    readJson(path.join(root, "package-lock.json"))
+    readJson(inRoot("package-lock.json"))
   );
   return Object.entries(lock.packages).filter(([folder, { version, optional }]) => {
     if (!folder.startsWith("node_modules/") || optional || version === undefined) return false;
-    const manifest = path.join(root, folder, "package.json");
+    const manifest = inRoot(`${folder}/package.json`);
     if (!fs.existsSync(manifest)) return true;
     const installed = /** @type {{ version: string }} */ (readJson(manifest));
     return installed.version.replace(/^v/, "") !== version;
@@ -130,5 +130,5 @@ export function readJson(file) {
  */
 export async function runModule(name, args, options) {
   await nodeModules();
-  await run(path.join(root, "node_modules/.bin", name), args, options);
+  await run(inRoot(`node_modules/.bin/${name}`), args, options);
 }

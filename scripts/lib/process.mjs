@@ -8,6 +8,11 @@ import { fileURLToPath } from "node:url";
 /** The checkout. */
 export const root = path.resolve(fileURLToPath(import.meta.url), "../../..");
 
+/** @param {string} relative */
+export function inRoot(relative) {
+  return path.join(root, relative);
+}
+
 /** A failure whose message is all that the user needs. */
 export class ScriptError extends Error {}
 
@@ -128,7 +133,7 @@ export function choose(table, names, defaults = Object.keys(table)) {
 
 /**
  * Runs every stage, even after one has failed, then prints each one's result and time.
- * @param {[string, () => Promise<unknown> | undefined][]} stages
+ * @param {[string, () => unknown][]} stages
  */
 export async function runStages(stages) {
   const lines = [];

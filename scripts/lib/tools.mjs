@@ -3,15 +3,38 @@
 import fs from "node:fs";
 import path from "node:path";
 import { cached, cargoTool, LOCAL_INSTALL, systemPackages } from "./install.mjs";
-import { output, root, run, ScriptError, which } from "./process.mjs";
+import { inRoot, output, run, ScriptError, which } from "./process.mjs";
 
 const BINARYEN = "132.0.0";
 const WASM_PACK = "0.15.1";
 const GECKODRIVER = "0.37.1";
 
+/** Keep Chromium's traffic on loopback. */
+export const CHROMIUM_FLAGS = [
+  "--disable-background-networking",
+  "--disable-component-update",
+  "--disable-gpu",
+  "--disable-quic",
+  "--disable-sync",
+  "--no-first-run",
+  "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE localhost, EXCLUDE 127.0.0.1, EXCLUDE ::1",
+];
+
+/** Keep Firefox's traffic on loopback. */
+export const FIREFOX_PREFERENCES = {
+  "app.normandy.enabled": false,
+  "app.update.enabled": false,
+  "datareporting.policy.dataSubmissionEnabled": false,
+  "extensions.update.enabled": false,
+  "media.gmp-manager.updateEnabled": false,
+  "network.captive-portal-service.enabled": false,
+  "network.connectivity-service.enabled": false,
+  "network.dns.disabled": true,
+};
+
 /** The folder of `wasm-bindgen` and its test runner, which must match the library's version exactly. */
 export async function wasmBindgen() {
-  const lock = fs.readFileSync(path.join(root, "Cargo.lock"), "utf8");
+  const lock = fs.readFileSync(inRoot("Cargo.lock"), "utf8");
   const version = /^name = "wasm-bindgen"\r?\nversion = "(.+)"/m.exec(lock)?.[1];
   if (version === undefined) throw new ScriptError("Cargo.lock does not list wasm-bindgen");
   const installed = which("wasm-bindgen");
@@ -33,13 +56,9 @@ export async function wasmPack() {
   return path.join(await cargoTool("wasm-pack", WASM_PACK, ["--locked"]), "wasm-pack");
 }
 
-/** Chromium or Chrome, if there is one already. */
-export function findChromium() {
-  return process.env["POPE_CHROMIUM"] ?? which("chromium", "chromium-browser", "google-chrome", "chrome");
-}
-
 export function chromium() {
-  return systemProgram("Chromium", ["chromium"], findChromium);
+  const names = ["chromium", "chromium-browser", "google-chrome", "chrome"];
+  return systemProgram("Chromium", ["chromium"], () => process.env["POPE_CHROMIUM"] ?? which(...names));
 }
 
 export function chromedriver() {

@@ -4,12 +4,12 @@
 import fs from "node:fs";
 import path from "node:path";
 import { cached, isCached, systemPackages } from "./install.mjs";
-import { output, pathWith, root, run, say, ScriptError, which } from "./process.mjs";
+import { inRoot, output, pathWith, run, say, ScriptError, which } from "./process.mjs";
 
 export const WASM_TARGET = "wasm32-unknown-unknown";
 
 /** Apart from the native folder, so that two compilers do not evict each other's work. */
-export const wasmTargetDir = path.join(root, "target/wasm-build");
+export const wasmTargetDir = inRoot("target/wasm-build");
 
 const DEBIAN_PACKAGES = ["rustc-web", "cargo-web", "rust-web-src", "lld-22"];
 const DEBIAN_RUSTC = "/usr/bin/rustc";

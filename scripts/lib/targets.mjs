@@ -1,0 +1,50 @@
+// Everything that can be built, by name.
+
+import { buildCli, buildClient, buildCsv, buildTypes } from "./build-package.mjs";
+import { buildWasm } from "./build-wasm.mjs";
+import { publish } from "./files.mjs";
+import { runModule } from "./install.mjs";
+import { choose, inRoot, run } from "./process.mjs";
+import { step } from "./step.mjs";
+import { requireRust } from "./wasm-target.mjs";
+
+const PACKAGE = [buildWasm, buildClient, buildCsv, buildCli, buildTypes];
+
+/** @type {Record<string, ((options: { quick?: boolean }) => Promise<void>)[]>} */
+const targets = {
+  package: PACKAGE,
+  server: [buildServer],
+  www: [...PACKAGE, buildSite],
+  // Single steps, which use whatever the earlier ones last built.
+  wasm: [buildWasm],
+  client: [buildClient],
+  csv: [buildCsv],
+  cli: [buildCli],
+  types: [buildTypes],
+  site: [buildSite],
+};
+
+/**
+ * Builds these targets, or everything when there are none.
+ * @param {string[]} names
+ * @param {{ quick?: boolean }} [options]
+ */
+export async function build(names, options = {}) {
+  const steps = choose(targets, names, ["package", "server", "www"]).flatMap(([, list]) => list);
+  for (const next of new Set(steps)) await next(options);
+}
+
+async function buildServer() {
+  requireRust();
+  // On its own, because building it beside a client would switch on pope-core's cipher feature.
+  await run("cargo", ["build", "--release", "--package", "pope-server"], {
+    env: { CARGO_TARGET_DIR: inRoot("target") },
+  });
+}
+
+async function buildSite() {
+  await step("site", { inputs: ["www", "dist"], outputs: ["www/dist"] }, async (staging) => {
+    await runModule("vite", ["build", "--outDir", staging, "--emptyOutDir"], { cwd: inRoot("www"), stdout: "stderr" });
+    publish(staging, inRoot("www/dist"));
+  });
+}

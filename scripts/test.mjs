@@ -1,0 +1,41 @@
+// Sets up, builds, and runs test suites: npm test -- [SUITE]...
+
+import { listFiles } from "./lib/files.mjs";
+import { nodeModules } from "./lib/install.mjs";
+import { choose, inRoot, main, run, runStages, ScriptError } from "./lib/process.mjs";
+import { build } from "./lib/targets.mjs";
+import { testInChromium, testInFirefox } from "./lib/wasm-test.mjs";
+
+/** A test file that runs for longer than this has hung. */
+const FILE_TIMEOUT_MS = 20 * 60_000;
+
+/** @type {Record<string, { needs: string[], test: () => Promise<void> }>} */
+const suites = {
+  rust: { needs: [], test: () => run("cargo", ["test", "--workspace", "--no-fail-fast"]) },
+  node: { needs: ["package", "server"], test: () => nodeTests("node") },
+  csv: { needs: ["package", "server"], test: () => nodeTests("csv") },
+  browser: { needs: ["www", "server"], test: () => nodeTests("browser") },
+  faults: { needs: ["package", "server"], test: () => nodeTests("faults") },
+  chromium: { needs: ["server"], test: testInChromium },
+  firefox: { needs: ["server"], test: testInFirefox },
+  packaging: { needs: ["package", "server"], test: () => nodeTests("packaging") },
+  cluster: { needs: ["package", "server"], test: () => nodeTests("cluster") },
+};
+
+await main(async () => {
+  const chosen = choose(suites, process.argv.slice(2), ["rust", "node", "csv", "browser", "faults", "chromium"]);
+  const needs = chosen.flatMap(([, suite]) => suite.needs);
+  if (needs.length > 0) await build(needs);
+  await runStages(chosen.map(([name, suite]) => [name, suite.test]));
+});
+
+/** @param {string} folder */
+async function nodeTests(folder) {
+  const files = listFiles(inRoot(`tests/${folder}`)).filter((file) => file.endsWith(".test.mjs"));
+  if (files.length === 0) throw new ScriptError(`tests/${folder} has no *.test.mjs file`);
+  await nodeModules();
+  const flags = ["--test", "--test-reporter=spec", `--test-timeout=${String(FILE_TIMEOUT_MS)}`];
+  await run(process.execPath, [...flags, ...files]).catch(() => {
+    throw new ScriptError(`tests failed in tests/${folder}`);
+  });
+}
