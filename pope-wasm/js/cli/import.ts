@@ -1,0 +1,144 @@
+import type { Command } from "commander";
+import type { Database } from "pope-wasm";
+import { fieldsOf, importFile, inspect, type Inspection, readRows } from "../csv/index.js";
+import { findName } from "../csv/names.js";
+import { count } from "../csv/problems.js";
+import { codeOf, EXIT, Failure, usageError } from "./failure.js";
+import { withFile } from "./file.js";
+import { printRows } from "./output.js";
+import { addReadOptions, collect, type ReadFlags, readOptions } from "./read-options.js";
+import { reportInspection } from "./report.js";
+import { addServerOptions, openCollection, type ServerFlags, withDatabase } from "./session.js";
+import { grouped, progressBar, say } from "./terminal.js";
+
+const RESUME = "Run the same command again to store the rest; no row will be stored twice.";
+
+interface ImportFlags extends ReadFlags, ServerFlags {
+  collection: string;
+  index?: string[];
+  like?: string;
+  id?: string;
+}
+
+export function addFileCommands(program: Command): void {
+  const inspectCommand = program
+    .command("inspect")
+    .summary("show how a file would be imported; needs no server")
+    .description("Print the detected schema on stderr, and the parsed rows as JSON Lines on stdout. Needs no server.")
+    .argument("<file>", "CSV, TSV or JSON Lines; - for standard input")
+    .option("--schema-only", "print no rows");
+  addReadOptions(inspectCommand)
+    .addHelpText(
+      "after",
+      "\nExamples:\n  pope inspect payroll.csv | head -3\n  pope inspect sales.csv --schema-only --date-order dmy --type zip=text",
+    )
+    .action(runInspect);
+
+  const importCommand = program
+    .command("import")
+    .summary("encrypt a file's rows into a collection")
+    .description(
+      "Check a whole file, then encrypt its rows into a new or an existing collection. Run again, it stores only what is missing.",
+    )
+    .argument("<file>", "CSV, TSV or JSON Lines; - for standard input")
+    .requiredOption("--collection <name>", "created if it does not exist")
+    .option("--index <column>", "a column to query by; repeat for more", collect)
+    .option("--like <name>", "give a new collection the fields and indexes of this one")
+    .option("--id <text>", "names this import; a new one stores the same file once more");
+  addReadOptions(addServerOptions(importCommand))
+    .addHelpText(
+      "after",
+      '\nExamples:\n  pope import payroll.csv --collection payroll --index "Annual Salary" --index Hired' +
+        "\n  pope import sales.csv --collection sales --index total --decimal-mark comma --skip-bad-rows",
+    )
+    .action(runImport);
+}
+
+function runInspect(path: string, flags: ReadFlags & { schemaOnly?: boolean }): Promise<void> {
+  const options = readOptions(flags);
+  return withFile(path, async (source) => {
+    const inspection = await inspect(source, { ...options, onProgress: progressBar.update });
+    reportInspection(inspection);
+    const rows = readRows(source, inspection);
+    if (!flags.schemaOnly) await printRows(rows, fieldsOf(inspection), "jsonl");
+  });
+}
+
+function runImport(path: string, flags: ImportFlags): Promise<void> {
+  const { collection: name, index = [], like, id } = flags;
+  const options = readOptions(flags);
+  return withFile(path, (source) =>
+    withDatabase(flags, async (db) => {
+      const before = await rowsHeld(db, name);
+      if (before === "absent" && index.length === 0 && like === undefined) {
+        throw usageError(
+          "A new collection needs --index COLUMN for each column to query by. `pope inspect` lists the columns.",
+        );
+      }
+      const fields = like === undefined ? undefined : (await openCollection(db, like)).fields;
+      const onInspected = (inspection: Inspection) => {
+        reportInspection(inspection);
+        if (before === "absent" && inspection.problems.length === 0) warnOfLeaks(inspection, index);
+      };
+      process.prependOnceListener("SIGINT", () => {
+        say(`Interrupted. ${RESUME}`);
+      });
+      const settings = { ...options, index, fields, id };
+      const { rows } = await importFile(db, name, source, {
+        ...settings,
+        onInspected,
+        onProgress: progressBar.update,
+      }).catch(explainStop);
+      say(summary(name, rows, before, await rowsHeld(db, name)));
+    }),
+  );
+}
+
+/** A token that may only insert cannot count. */
+async function rowsHeld(db: Database, name: string): Promise<number | "absent" | "unknown"> {
+  try {
+    return await (await db.collection(name)).count();
+  } catch (error) {
+    if (codeOf(error) === "NOT_FOUND") return "absent";
+    if (codeOf(error) === "FORBIDDEN") return "unknown";
+    throw error;
+  }
+}
+
+function summary(name: string, rows: number, before: number | string, after: number | string): string {
+  if (typeof before !== "number" || typeof after !== "number") return `Imported ${count(rows, "row")} into ${name}.`;
+  if (after === before && rows > 0) {
+    return `This file was imported into ${name} before, so nothing was added. To store its rows once more, pass --id with a new name.`;
+  }
+  return `Imported ${count(rows, "row")} into ${name}, which grew from ${grouped(before)} to ${count(after, "row")}.`;
+}
+
+function explainStop(error: unknown): never {
+  if (codeOf(error) === "CONFLICT") {
+    say(`pope: ${(error as Error).message}`);
+    throw new Failure(
+      EXIT.failed,
+      "An earlier import of this file, or under this --id, may have read other rows. Repeat its options, or use a new collection.",
+    );
+  }
+  const { stored } = error as { stored?: number };
+  if (stored) say(`Stopped with ${count(stored, "row")} stored. ${RESUME}`);
+  throw error;
+}
+
+function warnOfLeaks({ columns }: Inspection, index: string[]): void {
+  const names = columns.map(({ name }) => name);
+  const indexed = index.map((wanted) => findName(wanted, names));
+  for (const { name, fewValues, distinct = 0, followsOrder } of columns.filter((column) =>
+    indexed.includes(column.name),
+  )) {
+    if (fewValues)
+      say(
+        `warning: "${name}" has only ${count(distinct, "different value")}, so queries on it may let the server estimate them.`,
+      );
+    if (followsOrder)
+      say(
+        `warning: "${name}" follows the order of the rows. This import is shuffled, but rows added later may show their order.`,
+      );
+  }
+}

@@ -1,0 +1,133 @@
+import { writeFile } from "node:fs/promises";
+import type { Command } from "commander";
+import type { Fields } from "pope-wasm";
+import { count } from "../csv/problems.js";
+import { EXIT, fileFailure, usageError } from "./failure.js";
+import { collect } from "./read-options.js";
+import {
+  addServerOptions,
+  explainMissing,
+  indexedFields,
+  loadClient,
+  openCollection,
+  resolveField,
+  resolveIndex,
+  type ServerFlags,
+  withDatabase,
+} from "./session.js";
+import { Table } from "./table.js";
+import { grouped, printable, progressBar, say, write } from "./terminal.js";
+
+export function addKeygenCommand(program: Command): void {
+  program
+    .command("keygen")
+    .summary("make a key")
+    .description("Print a new key. Without its key, a collection cannot be read by anyone.")
+    .option("--out <file>", "write it to a new file that only you can read")
+    .addHelpText("after", "\nExamples:\n  pope keygen --out pope.key\n  export POPE_KEY=$(pope keygen)")
+    .action(runKeygen);
+}
+
+export function addManagementCommands(program: Command): void {
+  addServerOptions(program.command("list").description("print the names of the collections"))
+    .addHelpText("after", "\nExample:\n  pope list --url wss://pope.example.com")
+    .action(runList);
+
+  const leakage = program
+    .command("leakage")
+    .summary("show how much order the server has learned")
+    .description(
+      "For each index, the pairs of rows that the server's tree leaves unordered: an upper bound on what stays hidden.",
+    )
+    .argument("<name>", "the collection")
+    .option("--field <field>", "only this index")
+    .option("--json", "print JSON Lines");
+  addServerOptions(leakage).addHelpText("after", "\nExample:\n  pope leakage payroll").action(runLeakage);
+
+  const rekey = program
+    .command("rekey")
+    .summary("encrypt a collection afresh")
+    .description(
+      "Encrypt every row under a fresh data key and start the indexes again, unsorted. Your own key stays the same. " +
+        "This protects a later copy of the disk; a server that was watching keeps what it saw.",
+    )
+    .argument("<name>", "the collection")
+    .option("--index <field>", "also start an index on this field; repeat for more", collect)
+    .option("--skip-damaged", "drop and list rows that fail authentication");
+  addServerOptions(rekey).addHelpText("after", "\nExample:\n  pope rekey payroll").action(runRekey);
+
+  const drop = program
+    .command("drop")
+    .description("delete a collection and all its rows")
+    .argument("<name>", "the collection")
+    .option("--yes", "confirm; it cannot be undone");
+  addServerOptions(drop).addHelpText("after", "\nExample:\n  pope drop payroll --yes").action(runDrop);
+}
+
+async function runKeygen({ out }: { out?: string }): Promise<void> {
+  const { Key } = await loadClient();
+  const text = `${(await Key.generate()).export()}\n`;
+  if (out === undefined) {
+    await write(text);
+  } else {
+    await writeFile(out, text, { flag: "wx", mode: 0o600 }).catch((error: unknown) => {
+      throw fileFailure(EXIT.failed, `write ${out}`, error);
+    });
+  }
+  if (process.stderr.isTTY) say("Keep a copy of this key: without it, the data is lost.");
+}
+
+function runList(flags: ServerFlags): Promise<void> {
+  return withDatabase(flags, async (db) => {
+    await write((await db.collections()).map((name) => `${printable(name)}\n`).join(""));
+  });
+}
+
+function runLeakage(name: string, flags: ServerFlags & { field?: string; json?: boolean }): Promise<void> {
+  return withDatabase(flags, async (db) => {
+    const collection = await openCollection(db, name);
+    const fields = flags.field === undefined ? indexedFields(collection) : [resolveIndex(collection, flags.field)];
+    const reports = await Promise.all(fields.map(async (field) => ({ field, ...(await collection.leakage(field)) })));
+    if (flags.json) {
+      await write(reports.map((report) => `${printable(JSON.stringify(report))}\n`).join(""));
+      return;
+    }
+    const rows = reports.map(({ field, rows: held, pivots, incomparablePairs, incomparableFraction }) => [
+      field,
+      ...[held, pivots, incomparablePairs].map(grouped),
+      `${Number((incomparableFraction * 100).toPrecision(3))}%`,
+    ]);
+    const header = ["field", "rows", "pivots", "incomparable pairs", "share of pairs"];
+    await write(`${new Table([false, true, true, true, true]).lines([header, ...rows]).join("\n")}\n`);
+    say("The share is an upper bound on what stays hidden: it leaves out arrival order and earlier indexes.");
+  });
+}
+
+function runRekey(name: string, flags: ServerFlags & { index?: string[]; skipDamaged?: boolean }): Promise<void> {
+  return withDatabase(flags, async (db) => {
+    const collection = await openCollection(db, name);
+    const added = (flags.index ?? []).map((wanted) => resolveField(collection, wanted));
+    const fields = Object.fromEntries(
+      Object.entries(collection.fields).map(([field, definition]) => [
+        field,
+        added.includes(field) && !definition.index ? { ...definition, index: true } : definition,
+      ]),
+    ) as Fields;
+    const { rows, damaged } = await collection.rekey({
+      fields: added.length > 0 ? fields : undefined,
+      skipDamaged: flags.skipDamaged,
+      onProgress: progressBar.update,
+    });
+    say(`Encrypted ${count(rows, "row")} of ${name} under a fresh data key.`);
+    if (damaged.length > 0)
+      say(`warning: dropped ${count(damaged.length, "damaged row")}, at positions ${damaged.join(", ")}.`);
+  });
+}
+
+function runDrop(name: string, flags: ServerFlags & { yes?: boolean }): Promise<void> {
+  if (!flags.yes) throw usageError(`This deletes every row of ${name} for good. Add --yes to go on.`);
+  return withDatabase(flags, async (db) => {
+    await db.drop(name).catch((error: unknown) => explainMissing(db, name, error));
+    say(`Dropped ${name}.`);
+  });
+}

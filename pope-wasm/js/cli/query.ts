@@ -1,0 +1,111 @@
+import { type Command, Option } from "commander";
+import type { Fields } from "pope-wasm";
+import type { CsvOptions } from "../csv/index.js";
+import { parseBound } from "./bounds.js";
+import { usageError } from "./failure.js";
+import { shellWord } from "./flags.js";
+import { type Format, FORMATS, printRows } from "./output.js";
+import { wholeNumber } from "./read-options.js";
+import { addServerOptions, openCollection, resolveIndex, type ServerFlags, withDatabase } from "./session.js";
+import { progressBar, say, write } from "./terminal.js";
+
+const BOUNDS = ["gte", "gt", "lte", "lt", "eq", "prefix"] as const;
+
+interface OutputFlags extends ServerFlags, CsvOptions {
+  format?: Format;
+}
+
+interface QueryFlags extends OutputFlags, Partial<Record<(typeof BOUNDS)[number], string>> {
+  field: string;
+  null?: boolean;
+  desc?: boolean;
+  limit?: number;
+  count?: boolean;
+}
+
+function addOutputOptions(command: Command, byDefault: string): Command {
+  return addServerOptions(
+    command
+      .addOption(new Option("--format <format>", `by default, ${byDefault}`).choices(FORMATS))
+      .option("--bom", "start CSV with a byte-order mark, which Excel needs for accents")
+      .option("--raw", "CSV without guarding apostrophes: for programs, not spreadsheets"),
+  );
+}
+
+export function addQueryCommands(program: Command): void {
+  const query = program
+    .command("query")
+    .summary("print the rows in a range, in order")
+    .description("Print the rows whose field lies in a range, in order. With no bound, every row where it is not null.")
+    .argument("<name>", "the collection")
+    .requiredOption("--field <field>", "an indexed field")
+    .option("--gte <value>", "at least")
+    .option("--gt <value>", "more than")
+    .option("--lte <value>", "at most")
+    .option("--lt <value>", "less than")
+    .option("--eq <value>", "equal to")
+    .option("--prefix <text>", "text that starts with")
+    .addOption(new Option("--null", "rows where the field is null").conflicts([...BOUNDS]))
+    .option("--desc", "largest first")
+    .option("--limit <rows>", "at most this many rows", wholeNumber)
+    .option("--count", "print only the number of rows");
+  addOutputOptions(query, "a table on a terminal and CSV otherwise")
+    .addHelpText(
+      "after",
+      "\nExamples:\n  pope query payroll --field salary --gte 50000 --lt 60000" +
+        "\n  pope query payroll --field salary --desc --limit 10 --format jsonl" +
+        "\n  pope query payroll --field hired --gte 2010-01-01 --lte 2010-12-31 --count",
+    )
+    .action(runQuery);
+
+  const exportCommand = program
+    .command("export")
+    .summary("print every row, as CSV")
+    .description("Print every row, in no order. This shows the server nothing about order.")
+    .argument("<name>", "the collection");
+  addOutputOptions(exportCommand, "CSV")
+    .addHelpText(
+      "after",
+      "\nExamples:\n  pope export payroll > payroll.csv\n  pope export payroll --format jsonl | jq .name",
+    )
+    .action(runExport);
+}
+
+function runQuery(name: string, flags: QueryFlags): Promise<void> {
+  return withDatabase(flags, async (db) => {
+    const collection = await openCollection(db, name);
+    const field = resolveIndex(collection, flags.field);
+    const definition = collection.fields[field];
+    if (flags.prefix !== undefined && definition?.type !== "text")
+      throw usageError(`--prefix needs a text field, and "${field}" is not one.`);
+    const bounds: Record<string, unknown> = flags.null ? { eq: null } : {};
+    for (const bound of BOUNDS) {
+      const text = flags[bound];
+      if (text !== undefined && definition) bounds[bound] = parseBound(`--${bound}`, text, field, definition);
+    }
+
+    let query = collection.where(field, bounds);
+    if (flags.desc) query = query.order("desc");
+    if (flags.limit !== undefined) query = query.limit(flags.limit);
+    const call = { onProgress: progressBar.update };
+    if (flags.count) await write(`${await query.count(call)}\n`);
+    else await printRows(query, collection.fields, flags.format ?? (process.stdout.isTTY ? "table" : "csv"), flags);
+  });
+}
+
+function runExport(name: string, flags: OutputFlags): Promise<void> {
+  return withDatabase(flags, async (db) => {
+    const collection = await openCollection(db, name);
+    const { format = "csv" } = flags;
+    await printRows(collection.scan(), collection.fields, format, flags);
+    if (format === "csv") noteLostTypes(name, collection.fields);
+  });
+}
+
+function noteLostTypes(name: string, fields: Fields): void {
+  if (Object.values(fields).some(({ type }) => ["bigint", "bytes", "json"].includes(type))) {
+    say(
+      `note: CSV does not mark bigint, bytes or json fields. To keep those types in a new collection, import with --like ${shellWord(name)}.`,
+    );
+  }
+}

@@ -1,0 +1,105 @@
+import { readFile } from "node:fs/promises";
+import type { Command } from "commander";
+import type { Collection, Database, Fields } from "pope-wasm";
+import { findName, unknownName } from "../csv/names.js";
+import { codeOf, EXIT, Failure, fileFailure, usageError } from "./failure.js";
+import { say } from "./terminal.js";
+
+const DEFAULT_URL = "ws://127.0.0.1:7673";
+
+export interface ServerFlags {
+  url?: string;
+  keyFile?: string;
+}
+
+export function addServerOptions(command: Command): Command {
+  return command
+    .option("--url <url>", `the server (default: POPE_URL, or ${DEFAULT_URL})`)
+    .option("--key-file <file>", "holds the key (default: POPE_KEY or POPE_PASSPHRASE)");
+}
+
+/** On demand, so that `pope inspect` and `pope --help` do without it. */
+export function loadClient() {
+  return import("pope-wasm");
+}
+
+function variable(name: string): string | undefined {
+  return process.env[name] || undefined;
+}
+
+async function readSecret(keyFile: string | undefined) {
+  const passphrase = variable("POPE_PASSPHRASE");
+  let text = variable("POPE_KEY");
+  if (keyFile !== undefined) {
+    // The path is not repeated: it may be the key itself, given by mistake.
+    text = await readFile(keyFile, "utf8").catch((error: unknown) => {
+      throw fileFailure(EXIT.usage, "read the file named by --key-file", error);
+    });
+  } else if (text !== undefined && passphrase !== undefined) {
+    throw usageError("Both POPE_KEY and POPE_PASSPHRASE are set. Unset one.");
+  } else if (passphrase !== undefined) {
+    return { passphrase };
+  }
+  if (text === undefined)
+    throw usageError("No key. Set POPE_KEY or POPE_PASSPHRASE, or pass --key-file. `pope keygen` makes a key.");
+  const { Key } = await loadClient();
+  try {
+    return { key: await Key.parse(text.trim()) };
+  } catch (error) {
+    throw new Failure(
+      EXIT.denied,
+      `${keyFile === undefined ? "POPE_KEY" : "The key file"} holds no valid key: ${(error as Error).message}`,
+    );
+  }
+}
+
+export async function withDatabase(flags: ServerFlags, use: (db: Database) => Promise<void>): Promise<void> {
+  const secret = await readSecret(flags.keyFile);
+  const token = variable("POPE_TOKEN")?.trim();
+  const { connect } = await loadClient();
+  const db = await connect(flags.url ?? variable("POPE_URL") ?? DEFAULT_URL, {
+    ...secret,
+    token,
+    onStatus(status) {
+      if (status === "reconnecting") say("warning: the connection was lost; reconnecting.");
+    },
+  });
+  try {
+    await use(db);
+  } finally {
+    await db.close();
+  }
+}
+
+/** Rethrows an error; if a collection was not found, with the nearest name. */
+export async function explainMissing(db: Database, name: string, error: unknown): Promise<never> {
+  if (codeOf(error) !== "NOT_FOUND") throw error;
+  // A token may be allowed to open a collection and not to list them.
+  const names = await db.collections().catch(() => []);
+  throw new Failure(EXIT.notFound, unknownName("collection", name, names));
+}
+
+export function openCollection(db: Database, name: string): Promise<Collection<Fields>> {
+  return db.collection(name).catch((error: unknown) => explainMissing(db, name, error));
+}
+
+export function indexedFields({ fields }: Collection<Fields>): string[] {
+  return Object.keys(fields).filter((name) => fields[name]?.index);
+}
+
+/** The field that the user means. */
+export function resolveField({ fields }: Collection<Fields>, wanted: string): string {
+  const names = Object.keys(fields);
+  const name = findName(wanted, names);
+  if (name === undefined) throw usageError(unknownName("field", wanted, names));
+  return name;
+}
+
+export function resolveIndex(collection: Collection<Fields>, wanted: string): string {
+  const name = resolveField(collection, wanted);
+  const indexed = indexedFields(collection);
+  if (indexed.includes(name)) return name;
+  throw usageError(
+    `The field "${name}" has no index. Indexed: ${indexed.map((field) => `"${field}"`).join(", ") || "none"}.`,
+  );
+}

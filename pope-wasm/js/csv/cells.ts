@@ -1,0 +1,88 @@
+import { calendarDay, DEFAULT_FIRST_YEAR, splitDate } from "./dates.js";
+import { isDigit, readInfinity, readNumeral, splitNumeral } from "./numbers.js";
+
+/** Null in any column, as in database dumps. An export writes it to keep a row of nulls from being an empty row. */
+export const NULL_CELL = "\\N";
+
+const MARKER =
+  /^(?:#?n\/a|n\.?a\.?|nan|nat|null|\(null\)|nil|none|unknown|missing|not (?:provided|available|applicable)|-{1,3}|[–—?.])$/i;
+const BOOLEAN = /^(?:true|false)$/i;
+const CODE = /^(?:0\d+|\+\d{7,})$/;
+const FORMULA = /^[=+\-@＝＋－＠]/;
+const TOTAL = /^(?:(?:grand |sub)?totals?|sum|summe|gesamt):?$/i;
+/** Accents, kana marks and Hangul stored apart from their letters, as macOS does. */
+const DECOMPOSED = /[\u0300-\u036f]|[\u1160-\u11ff]|[\u3099\u309a]/;
+const APOSTROPHE = 39;
+
+/** Means null among numbers, dates or booleans. Among text it is text: "NA" is also Namibia. */
+export function isMarker(text: string): boolean {
+  return text.length <= 14 && MARKER.test(text);
+}
+
+export function isBoolean(text: string): boolean {
+  return text.length <= 5 && BOOLEAN.test(text);
+}
+
+/** Digits that would not survive as a number: 007, or the telephone number +4930123456. */
+export function isCode(text: string): boolean {
+  const first = text.charCodeAt(0);
+  return (first === 48 || first === 43) && text.length > 1 && isDigit(text.charCodeAt(1)) && CODE.test(text);
+}
+
+export function isTotalLabel(text: string): boolean {
+  return TOTAL.test(text);
+}
+
+/** What a trimmed cell would be taken for, were it alone in its column. */
+export function kindOf(text: string): "number" | "date" | "boolean" | "marker" | "code" | "word" {
+  if (isCode(text)) return "code";
+  const date = splitDate(text);
+  if (date && (calendarDay(date, "dmy", DEFAULT_FIRST_YEAR) ?? calendarDay(date, "mdy", DEFAULT_FIRST_YEAR)))
+    return "date";
+  const numeral = splitNumeral(text);
+  if (numeral && (readNumeral(numeral, ".") ?? readNumeral(numeral, ","))) return "number";
+  if (readInfinity(text) !== undefined) return "number";
+  if (isBoolean(text)) return "boolean";
+  return isMarker(text) ? "marker" : "word";
+}
+
+export function looksTyped(text: string): boolean {
+  const kind = kindOf(text);
+  return kind === "number" || kind === "date" || kind === "boolean";
+}
+
+export function trim(cell: string): string {
+  if (cell === "") return cell;
+  const first = cell.charCodeAt(0);
+  const last = cell.charCodeAt(cell.length - 1);
+  return first > 32 && first < 127 && last > 32 && last < 127 ? cell : cell.trim();
+}
+
+function tidy(cell: string): string {
+  const text = trim(cell);
+  return DECOMPOSED.test(text) ? text.normalize("NFC") : text;
+}
+
+/**
+ * Whether text must be written behind an apostrophe: because a spreadsheet would run it, because an
+ * import would change it, or because it looks guarded already.
+ */
+export function needsGuard(text: string): boolean {
+  return isFragile(text) || isGuarded(text);
+}
+
+function isFragile(text: string): boolean {
+  return text === "" || text === NULL_CELL || FORMULA.test(text) || isTotalLabel(text) || tidy(text) !== text;
+}
+
+/** An apostrophe is a guard only before text that has a use for one, so 'Tis keeps its own. */
+export function isGuarded(cell: string): boolean {
+  if (cell === "" || cell.charCodeAt(0) !== APOSTROPHE) return false;
+  const text = cell.replace(/^'+/, "");
+  return isFragile(text) || isCode(text) || looksTyped(text);
+}
+
+/** The text that a cell stands for. */
+export function readTextCell(cell: string): string {
+  return isGuarded(cell) ? cell.slice(1) : tidy(cell);
+}

@@ -1,0 +1,106 @@
+import type { Collection, Database, FieldDefinition, Fields, Progress } from "pope-wasm";
+import { inspect } from "./inspect.js";
+import { resolveColumn } from "./options.js";
+import { columnChoice, columnError } from "./problems.js";
+import { readRows, requireNoProblems } from "./rows.js";
+import type { Inspection, ReadOptions, ReadProgress, Source } from "./types.js";
+
+const LEAST_WINDOW = 65_536;
+const MAX_INDEXES = 16;
+
+export interface ImportOptions extends ReadOptions {
+  /** A finished inspection of this file. It saves a pass, and its options stand in for those given here. */
+  inspection?: Inspection;
+  /** Names the import, so that it can be run again. By default, the file's digest. */
+  id?: string;
+  signal?: AbortSignal;
+  /** In bytes while the file is read, then in rows. */
+  onProgress?: (progress: ReadProgress | Progress) => void;
+  /** Called when the file has been read through, before anything is stored. */
+  onInspected?: (inspection: Inspection) => void;
+}
+
+export interface ImportResult {
+  collection: Collection<Fields>;
+  /** The file's rows that the collection now holds, whichever run stored them. */
+  rows: number;
+  inspection: Inspection;
+}
+
+/** The fields of a collection for an inspected file. */
+export function fieldsOf({ columns }: Inspection, index: readonly string[] = []): Fields {
+  const names = columns.map(({ name }) => name);
+  const indexed = new Set(index.map((name) => resolveColumn(name, names)));
+  if (indexed.size > MAX_INDEXES) throw columnError(`A collection has at most ${MAX_INDEXES} indexes.`);
+  const fields = columns.map(({ name, field }) => {
+    if (!indexed.has(name)) return [name, field] as const;
+    if (["boolean", "bytes", "json"].includes(field.type)) {
+      const asText = columnChoice("read it as text", name, { type: "text" });
+      throw columnError(`Column "${name}" is of type ${field.type}, which cannot be indexed.`, [asText]);
+    }
+    return [name, { ...field, index: true } as FieldDefinition] as const;
+  });
+  return Object.fromEntries(fields);
+}
+
+/**
+ * Checks a whole file, then stores its rows in a new or an existing collection. Run again on the same
+ * file, it stores only the rows that are missing.
+ */
+export async function importFile(
+  db: Database,
+  name: string,
+  source: Source,
+  options: ImportOptions = {},
+): Promise<ImportResult> {
+  const { inspection: earlier, id, signal, onProgress, onInspected, ...given } = options;
+  const call = { signal };
+  const existing = await db.collection(name, undefined, call).catch((error: unknown) => {
+    if ((error as { code?: unknown }).code === "NOT_FOUND") return undefined;
+    throw error;
+  });
+  const index = given.index ?? earlier?.options.index ?? [];
+  if (existing) requireIndexes(existing, index);
+
+  const reading: ReadOptions = { ...(earlier?.options ?? given), index, ...(existing && { fields: existing.fields }) };
+  const inspection = earlier && !existing ? earlier : await inspect(source, { ...reading, signal, onProgress });
+  onInspected?.(inspection);
+  requireNoProblems(inspection);
+  if (inspection.rows === 0 && !reading.fields)
+    throw columnError("The file has no rows, so its columns have no types.");
+
+  const collection = existing ?? (await db.collection(name, { fields: newFields(inspection, index) }, call));
+  // Reading and storing take turns in a file of several windows; one bar should not jump between them.
+  let storing = false;
+  const parsed = readRows(source, inspection, { signal, onProgress: (progress) => storing || onProgress?.(progress) });
+  const rows = await collection.insertMany(parsed, {
+    signal,
+    id: id ?? `file ${inspection.digest}`,
+    // The client closes a window early when memory does not allow the whole file.
+    window: Math.max(LEAST_WINDOW, inspection.rows),
+    onProgress(progress) {
+      storing ||= progress.done > 0;
+      if (storing) onProgress?.({ ...progress, total: inspection.rows });
+    },
+  });
+  return { collection, rows, inspection };
+}
+
+/** Fields that the caller gave keep their own indexes. */
+function newFields(inspection: Inspection, index: readonly string[]): Fields {
+  const detected = fieldsOf(inspection, index);
+  const given = Object.entries(inspection.options.fields ?? {});
+  const kept = given.filter(([name, field]) => field.index || !Object.hasOwn(detected, name));
+  return { ...detected, ...Object.fromEntries(kept) };
+}
+
+function requireIndexes({ name, fields }: Collection<Fields>, index: readonly string[]): void {
+  for (const wanted of index) {
+    const field = resolveColumn(wanted, Object.keys(fields));
+    if (!fields[field]?.index) {
+      throw columnError(
+        `The collection "${name}" exists, and has no index on "${field}". Add one with rekey, or import into a new collection.`,
+      );
+    }
+  }
+}

@@ -1,0 +1,6 @@
+export { type CsvOptions, formatValue, toCsv, toJsonLines } from "./export.js";
+export { fieldsOf, importFile, type ImportOptions, type ImportResult } from "./import.js";
+export { inspect } from "./inspect.js";
+export { ImportError, settle } from "./problems.js";
+export { readRows } from "./rows.js";
+export type * from "./types.js";
