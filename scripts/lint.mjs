@@ -18,7 +18,8 @@ const linters = {
   async clippy() {
     await run("cargo", ["clippy", "--workspace", ...DENY_WARNINGS]);
     const env = await wasmEnv();
-    if (env["RUSTC"] !== undefined) say("this clippy cannot read Debian's wasm libraries; pope-wasm was linted natively");
+    if (env["RUSTC"] !== undefined)
+      say("this clippy cannot read Debian's wasm libraries; pope-wasm was linted natively");
     else await run("cargo", ["clippy", "--package", "pope-wasm", "--target", WASM_TARGET, ...DENY_WARNINGS], { env });
   },
   eslint: () => runModule("eslint", ["--max-warnings", "0", "."]),

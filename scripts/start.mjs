@@ -59,7 +59,8 @@ async function checkFree(address) {
     await once(probe, "listening");
   } catch (error) {
     const code = errorCode(error);
-    const problem = code === "EADDRINUSE" ? "is in use, perhaps by another POPE server" : `cannot be used (${String(code)})`;
+    const problem =
+      code === "EADDRINUSE" ? "is in use, perhaps by another POPE server" : `cannot be used (${String(code)})`;
     throw new ScriptError(`${address} ${problem}. To pick a free port: npm start -- --listen 127.0.0.1:0`);
   }
   await once(probe.close(), "close");

@@ -27,7 +27,8 @@ export async function buildCsv() {
 export async function buildCli() {
   const hasShebang = fs.readFileSync(inRoot("pope-wasm/js/cli/main.ts"), "utf8").startsWith("#!");
   // Bundled CommonJS libraries call `require` for Node's own modules.
-  const shim = 'const require = (await import("node:module")).createRequire(import.meta.url);';
+  const shim =
+    'import { createRequire as requireFrom } from "node:module"; const require = requireFrom(import.meta.url);';
   const banner = { js: hasShebang ? shim : `#!/usr/bin/env node\n${shim}` };
   await bundle("cli/main.ts", "cli.js", { platform: "node", mainFields, banner }, 0o755);
 }

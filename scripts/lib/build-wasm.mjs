@@ -13,7 +13,15 @@ export const GENERATED = "pope-wasm/js/generated";
 export const WASM_FILE = "pope_wasm_bg.wasm";
 
 /** What rustc may emit: its defaults for the target, and SIMD. */
-const FEATURES = ["bulk-memory", "multivalue", "mutable-globals", "nontrapping-float-to-int", "reference-types", "sign-ext", "simd"];
+const FEATURES = [
+  "bulk-memory",
+  "multivalue",
+  "mutable-globals",
+  "nontrapping-float-to-int",
+  "reference-types",
+  "sign-ext",
+  "simd",
+];
 
 /** @param {{ quick?: boolean }} options `quick` leaves out wasm-opt. */
 export async function buildWasm({ quick = false }) {

@@ -8,8 +8,7 @@ import { inRoot, run, say, ScriptError, which } from "./process.mjs";
 
 /** Tools live outside the checkout, so that every clone shares them. */
 export const cache = path.resolve(
-  process.env["POPE_TOOLS"] ??
-    path.join(process.env["XDG_CACHE_HOME"] ?? path.join(os.homedir(), ".cache"), "pope"),
+  process.env["POPE_TOOLS"] ?? path.join(process.env["XDG_CACHE_HOME"] ?? path.join(os.homedir(), ".cache"), "pope"),
 );
 
 /**

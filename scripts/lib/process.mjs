@@ -28,9 +28,10 @@ export function say(message) {
 
 /**
  * Runs a program on this terminal, and rejects unless it succeeds. `env` adds to the environment.
+ * `stdout` may send the program's output to stderr instead, or through a function.
  * @param {string} command
  * @param {string[]} args
- * @param {RunOptions & { stdout?: "inherit" | "stderr" }} [options]
+ * @param {RunOptions & { stdout?: "inherit" | "stderr" | ((text: string) => void) }} [options]
  * @returns {Promise<void>}
  */
 export function run(command, args, { cwd = root, env, timeout, stdout = "inherit" } = {}) {
@@ -38,13 +39,14 @@ export function run(command, args, { cwd = root, env, timeout, stdout = "inherit
     const child = spawn(command, args, {
       cwd,
       env: { ...process.env, ...env },
-      stdio: ["inherit", stdout === "stderr" ? 2 : 1, 2],
+      stdio: ["inherit", typeof stdout === "function" ? "pipe" : stdout === "stderr" ? 2 : 1, 2],
       ...(timeout === undefined ? {} : { timeout }),
     });
+    if (typeof stdout === "function") child.stdout?.setEncoding("utf8").on("data", stdout);
     child.on("error", (error) => {
       reject(new ScriptError(`cannot run ${command}: ${error.message}`));
     });
-    child.on("exit", (code, signal) => {
+    child.on("close", (code, signal) => {
       const line = [path.basename(command), ...args].join(" ");
       if (code === 0) resolve();
       else reject(new ScriptError(`\`${line}\` failed (${signal ?? `exit code ${String(code)}`})`));

@@ -66,7 +66,11 @@ export function chromedriver() {
 }
 
 export function firefox() {
-  return systemProgram("Firefox", ["firefox-esr"], () => process.env["POPE_FIREFOX"] ?? which("firefox-esr", "firefox"));
+  return systemProgram(
+    "Firefox",
+    ["firefox-esr"],
+    () => process.env["POPE_FIREFOX"] ?? which("firefox-esr", "firefox"),
+  );
 }
 
 export async function geckodriver() {

@@ -55,9 +55,13 @@ async function addWithRustup() {
 }
 
 function hasDebianRust() {
-  return [DEBIAN_RUSTC, DEBIAN_CARGO, DEBIAN_LLD, "/usr/lib/rustlib/src/rust/library", "/usr/share/doc/rustc-web"].every(
-    (file) => fs.existsSync(file),
-  );
+  return [
+    DEBIAN_RUSTC,
+    DEBIAN_CARGO,
+    DEBIAN_LLD,
+    "/usr/lib/rustlib/src/rust/library",
+    "/usr/share/doc/rustc-web",
+  ].every((file) => fs.existsSync(file));
 }
 
 /** Libraries load only in the very build of the compiler that made them, hence the package version. */

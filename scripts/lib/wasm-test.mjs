@@ -3,7 +3,7 @@
 import fs from "node:fs";
 import path from "node:path";
 import { startServer, tempFolder } from "../../tests/support/server.mjs";
-import { run } from "./process.mjs";
+import { run, ScriptError } from "./process.mjs";
 import * as tools from "./tools.mjs";
 import { wasmEnv } from "./wasm-target.mjs";
 
@@ -28,8 +28,13 @@ async function wasmPackTest(browser, capabilities) {
   fs.writeFileSync(webdriver, JSON.stringify(capabilities));
 
   const server = await startServer();
+  let report = "";
   try {
     await run(wasmPack, ["test", "--headless", "--mode", "no-install", ...browser, "pope-wasm"], {
+      stdout(text) {
+        report += text;
+        process.stdout.write(text);
+      },
       env: {
         ...env,
         POPE_TEST_URL: server.url,
@@ -43,4 +48,6 @@ async function wasmPackTest(browser, capabilities) {
   } finally {
     await server.stop();
   }
+  // The runner also succeeds when it finds nothing to run.
+  if (!/Running headless tests[^]* [1-9]\d* passed/.test(report)) throw new ScriptError("no test ran in the browser");
 }
