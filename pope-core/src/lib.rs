@@ -9,8 +9,14 @@
 mod error;
 pub mod limits;
 pub mod protocol;
+#[cfg(feature = "cipher")]
+pub mod schema;
 
 #[cfg(feature = "engine")]
+pub mod engine;
+#[cfg(feature = "engine")]
 pub mod store;
+#[cfg(feature = "engine")]
+mod tree;
 
 pub use error::{Code, Error, Result, Retry};

@@ -3,6 +3,12 @@
 //! A store treats every byte string as opaque; the engine versions and checksums them. Each method
 //! is atomic, is durable when it returns, and touches one collection. A failure is `STORAGE`.
 
+pub mod format;
+mod memory;
+pub mod page;
+
+pub use memory::MemoryStore;
+
 use crate::Result;
 use crate::protocol::{Bytes, Snapshot, WriteId};
 pub use async_trait::async_trait;

@@ -1,0 +1,169 @@
+//! Loading an index's tree from its checkpoint, and saving it.
+
+use super::collection::IDLE;
+use super::index::{Index, Locked};
+use super::{Context, interrupted};
+use crate::Result;
+use crate::store::Changes;
+use crate::tree::Tree;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+/// A tree in memory.
+pub(super) struct Loaded {
+    pub tree: Tree,
+    /// Random, and new with each load.
+    pub generation: u64,
+    /// The version of the checkpoint that the tree has grown from.
+    pub version: u64,
+    /// Set once the store is known to have a later version.
+    pub stale: bool,
+    /// The count of deletes that must be out of the tree before it is read.
+    pub sweep_to: u64,
+    saved_pivots: usize,
+    unsaved_since: Option<u64>,
+    used: u64,
+    /// This tree's part of the context's unsaved bytes.
+    accounted: usize,
+    context: Arc<Context>,
+}
+
+impl Loaded {
+    fn new(context: Arc<Context>, tree: Tree, version: u64) -> Self {
+        Self {
+            generation: random(&context),
+            version,
+            stale: false,
+            sweep_to: tree.watermark().deletes,
+            saved_pivots: tree.pivot_positions().len(),
+            unsaved_since: None,
+            used: context.host.now(),
+            accounted: 0,
+            tree,
+            context,
+        }
+    }
+
+    /// Updates the context's count of unsaved bytes, and gives it.
+    fn account(&mut self) -> usize {
+        let change = self.tree.resident().wrapping_sub(self.accounted);
+        self.accounted = self.tree.resident();
+        self.context.unsaved.fetch_add(change, Relaxed).wrapping_add(change)
+    }
+}
+
+impl Drop for Loaded {
+    fn drop(&mut self) {
+        self.context.unsaved.fetch_sub(self.accounted, Relaxed);
+    }
+}
+
+impl Index {
+    /// Locks the tree, after loading it if there is none or another server has saved a later one.
+    pub async fn load(&self) -> Result<Locked<'_>> {
+        let mut guard = self.state.lock().await;
+        let store = &self.context().store;
+        if let Some(loaded) = &mut *guard {
+            loaded.stale |=
+                store.is_shared() && store.tree_version(self.key).await? != loaded.version;
+        }
+        if let Some(stale) = guard.take_if(|loaded| loaded.stale) {
+            let discarded = stale.tree.pivot_positions().len() - stale.saved_pivots;
+            self.context().count(|metrics| metrics.pivots_discarded += discarded as u64);
+        }
+        if guard.is_none() {
+            let checkpoint = store.read_tree(self.key).await?;
+            let tree = if checkpoint.nodes.is_empty() {
+                Tree::new(random(self.context()), self.fanout.into(), self.column.len())
+            } else {
+                Tree::load(checkpoint.nodes, self.fanout.into(), self.column.len())?
+            };
+            *guard = Some(Loaded::new(self.log.context.clone(), tree, checkpoint.version));
+        }
+        Ok(Locked::new(self, guard))
+    }
+
+    /// Saves the tree if it has had unsaved changes for this long.
+    pub async fn save_if_older(&self, age: Duration) -> Result<()> {
+        let guard = self.state.lock().await;
+        let since =
+            guard.as_ref().filter(|loaded| !loaded.stale).and_then(|loaded| loaded.unsaved_since);
+        if since.is_some_and(|since| self.context().age(since) >= age) {
+            Locked::new(self, guard).save().await?;
+        }
+        Ok(())
+    }
+
+    /// Throws the tree away. The index starts again as one unsorted buffer.
+    pub async fn discard(&self) -> Result<()> {
+        let mut guard = self.state.lock().await;
+        *guard = None;
+        let store = &self.context().store;
+        let (version, clear) =
+            (store.tree_version(self.key).await?, Changes { clear: true, ..Changes::default() });
+        let cleared = store.swap_tree(self.key, version, clear).await?;
+        if cleared {
+            Ok(())
+        } else {
+            Err(interrupted("another server saved the index at the same moment"))
+        }
+    }
+
+    /// Whether it can leave memory with nothing lost.
+    pub fn is_idle(&self) -> bool {
+        let unused = |loaded: &Loaded| {
+            loaded.stale || (loaded.tree.is_saved() && self.context().age(loaded.used) >= IDLE)
+        };
+        self.state.try_lock().is_some_and(|guard| guard.as_ref().is_none_or(unused))
+    }
+}
+
+impl Locked<'_> {
+    /// Saves the tree if unsaved pages have outgrown their share of memory.
+    pub async fn save_if_full(&mut self) -> Result<()> {
+        let budget = self.index.context().options.cache_bytes / 4;
+        let (total, own) = (self.loaded_mut().account(), self.tree().resident());
+        if (total > budget && own > budget / 8) || (total > budget + budget / 2 && own > 0) {
+            self.save().await?;
+        }
+        Ok(())
+    }
+
+    /// Writes a checkpoint. If another server's came first, this tree is marked stale instead.
+    pub async fn save(&mut self) -> Result<()> {
+        let (key, context) = (self.index.key, self.index.context());
+        let loaded = self.loaded_mut();
+        // A sweep under way has listed its pages, so none may be joined.
+        let sweeping = loaded.tree.watermark().deletes < loaded.sweep_to;
+        let changes = loaded.tree.changes(|id| context.cache.buffer(key, id).filter(|_| !sweeping));
+        let dead = changes.dead_buffers.clone();
+        if !context.store.swap_tree(key, loaded.version, changes).await? {
+            loaded.stale = true;
+            return Ok(());
+        }
+        context.cache.remove_buffers(key, &dead);
+        loaded.tree.saved(|id, entries| context.cache.add_buffer(key, id, entries));
+        loaded.version += 1;
+        loaded.saved_pivots = loaded.tree.pivot_positions().len();
+        loaded.unsaved_since = None;
+        context.count(|metrics| metrics.checkpoints += 1);
+        Ok(())
+    }
+}
+
+impl Drop for Locked<'_> {
+    fn drop(&mut self) {
+        let now = self.index.context().host.now();
+        let loaded = self.loaded_mut();
+        loaded.account();
+        loaded.used = now;
+        if !loaded.tree.is_saved() {
+            loaded.unsaved_since.get_or_insert(now);
+        }
+    }
+}
+
+fn random(context: &Context) -> u64 {
+    context.host.seed().first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
+}

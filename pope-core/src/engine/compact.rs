@@ -1,0 +1,189 @@
+//! Compaction: merge small pages, erase deleted rows, and remove old epochs.
+
+use super::Engine;
+use super::collection::{Collection, Record};
+use super::log::Log;
+use crate::Result;
+use crate::protocol::Snapshot;
+use crate::store::page::{LogPage, PAGE_BYTES, PAGE_SPAN, PageWriter};
+use crate::store::{Page, PageInfo};
+use roaring::RoaringTreemap;
+use std::sync::atomic::Ordering::Relaxed;
+
+/// How many pages are listed, and how many bytes are rewritten, at a time.
+const LISTED: usize = 8192;
+const REWRITTEN: u64 = 2 << 20;
+
+impl Engine {
+    /// Compacts a collection. It keeps what this server's running queries need and, unless `force`
+    /// is set, what was deleted or replaced within the grace period.
+    pub async fn compact(&self, name: &str, force: bool) -> Result<()> {
+        let erased = self.open(name).await?.compact(force).await?;
+        if erased || force {
+            self.context.unreclaimed.store(true, Relaxed);
+        }
+        self.reclaim().await
+    }
+
+    /// Clears the store's files of whatever has been erased or dropped.
+    pub(super) async fn reclaim(&self) -> Result<()> {
+        if self.context.unreclaimed.swap(false, Relaxed) {
+            self.context
+                .store
+                .reclaim()
+                .await
+                .inspect_err(|_| self.context.unreclaimed.store(true, Relaxed))?;
+        }
+        Ok(())
+    }
+
+    /// Throws a collection's trees away, so that each index starts again as one unsorted buffer.
+    pub async fn reindex(&self, name: &str) -> Result<()> {
+        let collection = self.open(name).await?;
+        let current = collection.state().record.info.current.clone();
+        for index in 0..current.settings.widths.len() as u8 {
+            collection.index(current.number, &current.settings, index)?.discard().await?;
+        }
+        self.context.store.reclaim().await
+    }
+}
+
+impl Collection {
+    /// Says whether anything was erased.
+    async fn compact(&self, force: bool) -> Result<bool> {
+        let mut mark = self.compacting.lock().await;
+        let (context, state) = (&self.context, self.state());
+        let (head, done, current) =
+            (state.head, state.record.compacted, &state.record.info.current);
+        let ripe = |since| force || context.age(since) >= context.options.grace;
+
+        let &mut (marked, since) = mark.get_or_insert((head.deletes, context.host.now()));
+        let mut horizon = done.deletes;
+        if ripe(since) || marked <= done.deletes {
+            let old_enough = if ripe(context.host.now()) { head.deletes } else { marked };
+            horizon = horizon.max(old_enough.min(self.oldest_read()));
+            *mark = Some((head.deletes, context.host.now()));
+        }
+        let erasing = horizon > done.deletes;
+        let doomed = self.deletes().deleted(done.deletes..horizon).await?;
+        let mut merged = done.rows;
+        if erasing || head.rows > done.rows {
+            let from = doomed.min().unwrap_or(u64::MAX).min(done.rows.saturating_sub(1));
+            repack(&self.log(current.number, &current.settings), from..head.rows, &doomed).await?;
+            merged = head.rows;
+        }
+        if erasing {
+            if let Some(pending) = &state.record.info.pending {
+                repack(
+                    &self.log(pending.number, &pending.settings),
+                    doomed.min().unwrap_or(0)..head.rows,
+                    &doomed,
+                )
+                .await?;
+            }
+            repack(
+                &self.deletes(),
+                done.deletes.saturating_sub(1)..horizon,
+                &RoaringTreemap::new(),
+            )
+            .await?;
+            self.sweep_trees(&state.record, head).await?;
+        }
+
+        let expired =
+            |old: &&super::collection::Retired| ripe(old.since) && !self.has_readers(old.number);
+        let gone: Vec<u32> =
+            state.record.retired.iter().filter(expired).map(|old| old.number).collect();
+        let compacted = Snapshot { rows: merged, deletes: horizon };
+        let progressed = compacted != done || !gone.is_empty();
+        let record = self.update(|record| {
+            record.retired.retain(|old| !gone.contains(&old.number));
+            if record.info.current.number == current.number {
+                record.compacted = compacted;
+            }
+            Ok(progressed)
+        });
+        let Record { info, retired, .. } = record.await?;
+        let epochs =
+            retired.iter().map(|old| old.number).chain(info.pending.map(|pending| pending.number));
+        let keep: Vec<u32> = epochs.chain([info.current.number]).collect();
+        context.store.prune(self.key, info.next_epoch, &keep, context.host.now()).await?;
+        context.count(|metrics| metrics.compactions += u64::from(progressed));
+        Ok(erasing || !gone.is_empty())
+    }
+
+    /// Takes the labels of deleted rows out of the stored trees, even those that nobody queries.
+    async fn sweep_trees(&self, record: &Record, head: Snapshot) -> Result<()> {
+        let current = &record.info.current;
+        for number in 0..current.settings.widths.len() as u8 {
+            let index = self.index(current.number, &current.settings, number)?;
+            if self.context.store.tree_version(index.key).await? > 0 || !index.is_idle() {
+                index.open(head).await?.save().await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Rewrites each run of pages in a range that are small or hold a doomed row.
+async fn repack(log: &Log, mut range: std::ops::Range<u64>, doomed: &RoaringTreemap) -> Result<()> {
+    let holds_doomed = |page: &PageInfo| {
+        let before = page.first.checked_sub(1).map_or(0, |before| doomed.rank(before));
+        doomed.rank(page.end().saturating_sub(1)) > before
+    };
+    let is_small =
+        |page: &PageInfo| page.bytes < PAGE_BYTES as u64 / 2 && page.count < PAGE_SPAN / 2;
+    while !range.is_empty() {
+        let listed = log.context.store.list_pages(log.lane, range.start, LISTED).await?;
+        let Some(last) = listed.last().filter(|last| last.end() > range.start) else { break };
+        range.start = last.end();
+        let wanted = |page: &PageInfo| is_small(page) || holds_doomed(page);
+        let mut bytes = 0;
+        let same_run = |a: &PageInfo, b: &PageInfo| {
+            let joined = bytes + a.bytes < REWRITTEN && wanted(a) && wanted(b);
+            bytes = if joined { bytes + a.bytes } else { 0 };
+            joined
+        };
+        let runs: Vec<&[PageInfo]> = listed.chunk_by(same_run).collect();
+        for run in runs.into_iter().filter(|run| run.len() > 1 || holds_doomed(&run[0])) {
+            rewrite(log, run, doomed).await?;
+        }
+    }
+    Ok(())
+}
+
+async fn rewrite(log: &Log, run: &[PageInfo], doomed: &RoaringTreemap) -> Result<()> {
+    let store = &log.context.store;
+    let firsts: Vec<u64> = run.iter().map(|page| page.first).collect();
+    let old = store.pages_at(log.lane, &firsts, usize::MAX).await?;
+    let mut writer = PageWriter::new(firsts[0]);
+    let (mut end, mut erased) = (firsts[0], false);
+    for page in &old {
+        if page.first != end {
+            return Err(crate::store::format::damaged("log page"));
+        }
+        let page = LogPage::decode(page, log.stride)?;
+        for (position, row) in
+            page.range.clone().filter_map(|position| Some((position, page.row(position)?)))
+        {
+            if doomed.contains(position) {
+                erased = true;
+            } else {
+                writer.skip_to(position);
+                writer.push(row);
+            }
+        }
+        end = page.range.end;
+        writer.skip_to(end);
+    }
+    let new = writer.finish();
+    let unchanged = old.iter().map(Page::info).eq(run.iter().copied());
+    if unchanged && !erased && new.len() >= old.len() {
+        return Ok(());
+    }
+    if !unchanged || !store.swap_pages(log.lane, run, new).await? {
+        return Err(super::interrupted("another server is compacting the collection"));
+    }
+    log.context.cache.remove_log_pages(log.lane, firsts[0]..end);
+    Ok(())
+}

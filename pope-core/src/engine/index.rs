@@ -1,0 +1,312 @@
+//! One index: its tree, kept up with the log, and the pages behind the tree's buffers.
+//!
+//! The lock on a tree is held across reads of the store, and never while waiting for a client.
+
+use super::checkpoint::Loaded;
+use super::log::{Log, add_positions, outlived};
+use super::{Context, interrupted};
+use crate::protocol::Snapshot;
+use crate::store::TreeKey;
+use crate::store::format::damaged;
+use crate::tree::{Entries, Filter, Newer, NodeId, Page, ROOT, Source, Tree};
+use crate::{Error, Result};
+use async_lock::MutexGuard;
+use futures_util::future::try_join_all;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use roaring::RoaringTreemap;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// How many pages are read at a time when there may be any number.
+const PAGES_AT_ONCE: usize = 128;
+
+pub(super) struct Index {
+    pub key: TreeKey,
+    pub fanout: u8,
+    /// Where its label lies among a row's labels.
+    pub column: Range<usize>,
+    pub log: Log,
+    pub deletes: Log,
+    pub state: async_lock::Mutex<Option<Loaded>>,
+}
+
+/// An index under its lock, with its tree loaded.
+pub(super) struct Locked<'a> {
+    pub index: &'a Index,
+    guard: MutexGuard<'a, Option<Loaded>>,
+}
+
+impl Index {
+    pub fn new(key: TreeKey, fanout: u8, column: Range<usize>, log: Log, deletes: Log) -> Self {
+        Self { key, fanout, column, log, deletes, state: async_lock::Mutex::new(None) }
+    }
+
+    pub fn context(&self) -> &Context {
+        &self.log.context
+    }
+
+    /// Locks the newest tree, with the log up to `head` in it.
+    pub async fn open(&self, head: Snapshot) -> Result<Locked<'_>> {
+        let mut locked = self.load().await?;
+        locked.tree_mut().insert_up_to(head.rows);
+        locked.loaded_mut().sweep_to = locked.loaded().sweep_to.max(head.deletes);
+        locked.sweep().await?;
+        Ok(locked)
+    }
+
+    /// Locks the tree that a descent began in. Ids of nodes and pivots mean nothing in another.
+    pub async fn resume(&self, generation: u64) -> Result<Locked<'_>> {
+        let guard = self.state.lock().await;
+        if !guard.as_ref().is_some_and(|loaded| loaded.generation == generation && !loaded.stale) {
+            return Err(replaced());
+        }
+        let mut locked = Locked::new(self, guard);
+        locked.sweep().await?;
+        Ok(locked)
+    }
+}
+
+impl<'a> Locked<'a> {
+    /// The guard must hold a tree.
+    pub fn new(index: &'a Index, guard: MutexGuard<'a, Option<Loaded>>) -> Self {
+        Self { index, guard }
+    }
+
+    pub fn loaded(&self) -> &Loaded {
+        self.guard.as_ref().expect("a locked index has a tree")
+    }
+
+    pub fn loaded_mut(&mut self) -> &mut Loaded {
+        self.guard.as_mut().expect("a locked index has a tree")
+    }
+
+    pub fn tree(&self) -> &Tree {
+        &self.loaded().tree
+    }
+
+    pub fn tree_mut(&mut self) -> &mut Tree {
+        &mut self.loaded_mut().tree
+    }
+
+    /// The entries of some pages.
+    pub async fn read(&mut self, pages: &[Page]) -> Result<Vec<Arc<Entries>>> {
+        let read = self.read_allowing(pages, &RoaringTreemap::new()).await?;
+        let whole =
+            pages.iter().zip(&read).all(|(page, entries)| entries.len() == page.count as usize);
+        if whole { Ok(read) } else { Err(damaged("index page")) }
+    }
+
+    /// As `read`, but the rows of `deleted` may have been erased from the log, and then are left out.
+    async fn read_allowing(
+        &mut self,
+        pages: &[Page],
+        deleted: &RoaringTreemap,
+    ) -> Result<Vec<Arc<Entries>>> {
+        let Index { key, column, log, .. } = self.index;
+        let Context { cache, store, .. } = &*log.context;
+        let held = |page: &Page| match &page.source {
+            Source::Memory(entries) => Some(entries.clone()),
+            Source::Stored => cache.buffer(*key, page.id),
+            Source::Log => None,
+        };
+        let mut read: Vec<Option<Arc<Entries>>> = pages.iter().map(held).collect();
+        let (in_log, stored): (Vec<usize>, Vec<usize>) = (0..pages.len())
+            .filter(|&at| read[at].is_none())
+            .partition(|&at| matches!(pages[at].source, Source::Log));
+        let erased = |position| if deleted.contains(position) { Ok(()) } else { Err(outlived()) };
+        let from_log = in_log
+            .iter()
+            .map(|&at| log.entries(pages[at].oldest..pages[at].newest + 1, column.clone(), erased));
+        for (entries, &at) in
+            try_join_all(from_log.collect::<Vec<_>>()).await?.into_iter().zip(&in_log)
+        {
+            read[at] = Some(Arc::new(entries));
+        }
+        if !stored.is_empty() {
+            let ids: Vec<u64> = stored.iter().map(|&at| pages[at].id).collect();
+            for ((bytes, id), at) in
+                store.read_buffers(*key, &ids).await?.into_iter().zip(ids).zip(stored)
+            {
+                let Some(bytes) = bytes else { break };
+                let entries = Arc::new(Entries::decode(id, &bytes, column.len())?);
+                cache.add_buffer(*key, id, entries.clone());
+                read[at] = Some(entries);
+            }
+        }
+        if let Some(read) = read.into_iter().collect() {
+            return Ok(read);
+        }
+        self.loaded_mut().stale = store.tree_version(*key).await? != self.loaded().version;
+        Err(if self.loaded().stale { replaced() } else { damaged("index page") })
+    }
+
+    /// Hands the positions of any number of pages to `visit`, with the node that has each.
+    pub async fn visit(
+        &mut self,
+        pages: Vec<(NodeId, Page)>,
+        mut visit: impl FnMut(&Tree, NodeId, &[u64]),
+    ) -> Result<()> {
+        let (in_log, others): (Vec<_>, Vec<_>) =
+            pages.into_iter().partition(|(_, page)| matches!(page.source, Source::Log));
+        for (node, page) in in_log {
+            visit(self.tree(), node, &(page.oldest..=page.newest).collect::<Vec<_>>());
+        }
+        for some in others.chunks(PAGES_AT_ONCE) {
+            let pages: Vec<Page> = some.iter().map(|(_, page)| page.clone()).collect();
+            for (entries, (node, _)) in self.read(&pages).await?.iter().zip(some) {
+                visit(self.tree(), *node, &entries.positions);
+            }
+        }
+        Ok(())
+    }
+
+    /// The pages of these nodes that pass a test.
+    pub fn pages(
+        &self,
+        nodes: impl Iterator<Item = NodeId>,
+        wanted: impl Fn(&Page) -> bool,
+    ) -> Vec<(NodeId, Page)> {
+        let pages = nodes.flat_map(|node| self.tree().pages(node).map(move |page| (node, page)));
+        pages.filter(|(_, page)| wanted(page)).map(|(node, page)| (node, page.clone())).collect()
+    }
+
+    /// The rows of a snapshot in these nodes' buffers, and those that have left the tree since:
+    /// where they were is not known, so the client has to look at them.
+    pub async fn positions(
+        &mut self,
+        nodes: Vec<NodeId>,
+        snapshot: Snapshot,
+    ) -> Result<RoaringTreemap> {
+        let mut positions = self.swept_since(snapshot).await?;
+        let mut pending = Vec::new();
+        let pages = self.pages(nodes.into_iter(), |page| page.oldest < snapshot.rows);
+        let gather = |_: &Tree, _, found: &[u64]| {
+            pending.extend(found.iter().filter(|&&position| position < snapshot.rows));
+            if pending.len() >= 1 << 18 {
+                add_positions(&mut positions, std::mem::take(&mut pending));
+            }
+        };
+        self.visit(pages, gather).await?;
+        add_positions(&mut positions, pending);
+        Ok(positions)
+    }
+
+    /// The rows of a snapshot that later deletes have taken out of the tree.
+    pub async fn swept_since(&self, snapshot: Snapshot) -> Result<RoaringTreemap> {
+        let mut positions =
+            self.index.deletes.deleted(snapshot.deletes..self.tree().watermark().deletes).await?;
+        positions.remove_range(snapshot.rows..);
+        Ok(positions)
+    }
+
+    /// Finds the entries that are newer than a snapshot.
+    pub async fn newer(&mut self, snapshot: Snapshot) -> Result<Newer> {
+        let mut newer = Newer::default();
+        if self.tree().watermark().rows > snapshot.rows {
+            let recent = self
+                .pages(self.tree().walk(ROOT, snapshot.rows), |page| page.newest >= snapshot.rows);
+            let (mixed, whole): (Vec<_>, Vec<_>) =
+                recent.into_iter().partition(|(_, page)| page.oldest < snapshot.rows);
+            for (node, page) in whole {
+                newer.add(self.tree(), node, page.count.into());
+            }
+            let count = |tree: &Tree, node, positions: &[u64]| {
+                newer.add(
+                    tree,
+                    node,
+                    positions.iter().filter(|&&position| position >= snapshot.rows).count() as u64,
+                );
+            };
+            self.visit(mixed, count).await?;
+        }
+        Ok(newer)
+    }
+
+    /// Draws L entries of a leaf uniformly, unless it has a sample already.
+    pub async fn draw_sample(&mut self, leaf: NodeId) -> Result<()> {
+        let tree = self.tree();
+        if tree.sample(leaf).is_some() {
+            return Ok(());
+        }
+        let total = tree.pages(leaf).map(|page| page.count as usize).sum();
+        let mut generator = StdRng::from_seed(self.index.context().host.seed());
+        let mut picks =
+            rand::seq::index::sample(&mut generator, total, tree.fanout.min(total)).into_vec();
+        picks.sort_unstable();
+        let (mut pages, mut places, mut start) = (Vec::new(), Vec::new(), 0);
+        let mut picks = picks.into_iter().peekable();
+        for page in tree.pages(leaf) {
+            let (end, before) = (start + page.count as usize, places.len());
+            places.extend(
+                std::iter::from_fn(|| picks.next_if(|&pick| pick < end))
+                    .map(|pick| (pages.len(), pick - start)),
+            );
+            if places.len() > before {
+                pages.push(page.clone());
+            }
+            start = end;
+        }
+        let width = tree.width;
+        let read = self.read(&pages).await?;
+        let mut sample = Entries::default();
+        for (page, at) in places {
+            sample.push(read[page].positions[at], &read[page].labels[at * width..][..width]);
+        }
+        self.tree_mut().set_sample(leaf, &sample);
+        Ok(())
+    }
+
+    /// Takes deleted rows out of the tree. The server finds them by position, with no client's help.
+    /// If it fails partway, the next holder of the lock finishes it.
+    async fn sweep(&mut self) -> Result<()> {
+        let deletes = self.tree().watermark().deletes..self.loaded().sweep_to;
+        if deletes.is_empty() {
+            return Ok(());
+        }
+        let deleted = self.index.deletes.deleted(deletes.clone()).await?;
+        // Past this many, nearly every filter would match.
+        let few: Option<Vec<u64>> = (deleted.len() <= 256).then(|| deleted.iter().collect());
+        let may_hold = |page: &Page| match (&few, &page.filter) {
+            (Some(few), Some(filter)) => few.iter().any(|&position| filter.may_hold(position)),
+            _ => {
+                deleted.rank(page.newest)
+                    > page.oldest.checked_sub(1).map_or(0, |before| deleted.rank(before))
+            }
+        };
+        let mut suspects =
+            self.pages(self.tree().walk(ROOT, deleted.min().unwrap_or(0)), may_hold).into_iter();
+        let width = self.tree().width;
+        loop {
+            let (nodes, pages): (Vec<_>, Vec<_>) = suspects.by_ref().take(PAGES_AT_ONCE).unzip();
+            if pages.is_empty() {
+                self.tree_mut().swept(deletes.end);
+                return Ok(());
+            }
+            let read = self.read_allowing(&pages, &deleted).await?;
+            for ((node, page), entries) in nodes.into_iter().zip(pages).zip(read) {
+                let mut kept = None;
+                if entries.len() != page.count as usize
+                    || entries.positions.iter().any(|&position| deleted.contains(position))
+                {
+                    let kept = kept.insert(Entries::default());
+                    let live =
+                        entries.iter(width).filter(|&(position, _)| !deleted.contains(position));
+                    live.for_each(|(position, label)| kept.push(position, label));
+                }
+                match (kept, self.tree_mut().page(node, page.key)) {
+                    (Some(kept), _) => self.tree_mut().shrink_page(node, page.key, kept),
+                    (None, Some(page)) if page.filter.is_none() => {
+                        page.filter = Some(Filter::new(&entries.positions))
+                    }
+                    (None, _) => {}
+                }
+            }
+            self.save_if_full().await?;
+        }
+    }
+}
+
+fn replaced() -> Error {
+    interrupted("the index was replaced while the query ran")
+}

@@ -1,0 +1,113 @@
+//! Streaming a result's rows from the log, under flow control.
+
+use super::collection::Reading;
+use super::host::{Exchange, receive};
+use super::log::outlived;
+use crate::protocol::{Batch, BatchBuilder, Positions, Reply, Request, Rows, Summary, malformed};
+use crate::{Code, Result, limits};
+use roaring::RoaringTreemap;
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::time::Duration;
+
+/// A frame closes at this many bytes, or rows.
+const FRAME_BYTES: usize = 256 << 10;
+const FRAME_ROWS: usize = 4096;
+/// How long a reader may pause. One that comes back later resumes with a new call.
+const PATIENCE: Duration = Duration::from_secs(3600);
+
+impl Reading {
+    pub async fn scan(
+        &self,
+        from: u64,
+        limit: Option<u64>,
+        exchange: &mut dyn Exchange,
+    ) -> Result<()> {
+        let snapshot = self.snapshot;
+        let mut live = RoaringTreemap::new();
+        if from < snapshot.rows && limit != Some(0) {
+            // The first `limit` live rows cannot lie further out than this.
+            let reach =
+                from.saturating_add(snapshot.deletes).saturating_add(limit.unwrap_or(u64::MAX));
+            live.insert_range(from..reach.min(snapshot.rows));
+            let deletes = self.collection.deletes();
+            self.collection
+                .deleted
+                .lock()
+                .await
+                .remove_from(&mut live, &deletes, snapshot.deletes)
+                .await?;
+        }
+        if let Some(end) = limit.and_then(|limit| live.select(limit)) {
+            live.remove_range(end..);
+        }
+        let counts = vec![snapshot.rows.saturating_sub(snapshot.deletes)];
+        let summary = Summary { snapshot, total: live.len(), counts, ..Summary::default() };
+        self.send_rows(summary, live, None, exchange).await
+    }
+
+    /// Sends the rows at these positions, or only one column of their labels. It then keeps the
+    /// snapshot until the client lets go.
+    pub async fn send_rows(
+        &self,
+        summary: Summary,
+        positions: RoaringTreemap,
+        column: Option<Range<usize>>,
+        exchange: &mut dyn Exchange,
+    ) -> Result<()> {
+        let context = &*self.log.context;
+        let (mut summary, mut positions) = (Some(summary), positions.into_iter().peekable());
+        let mut next = Vec::new();
+        let mut unconsumed = VecDeque::new();
+        loop {
+            next.extend(positions.by_ref().take(FRAME_ROWS - next.len()));
+            let (count, batch) = self.gather(&next, &column).await?;
+            let sent = Positions::new(&next[..count]);
+            next.drain(..count);
+            let last = next.is_empty() && positions.peek().is_none();
+            unconsumed.push_back(batch.labels.len() + batch.rows.len() + sent.0.len() + 32);
+            context.count(|metrics| metrics.rows_sent += count as u64);
+            exchange
+                .send(Reply::Rows(Rows { summary: summary.take(), positions: sent, batch, last }))
+                .await?;
+            while last || unconsumed.iter().sum::<usize>() >= limits::WINDOW_BYTES {
+                match receive(exchange, &*context.host, PATIENCE).await {
+                    Ok(Request::More) if unconsumed.pop_front().is_some() => {}
+                    Ok(_) => return Err(malformed("answer")),
+                    Err(error) if last && error.code() != Code::Timeout => return Ok(()),
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+    }
+
+    /// One frame's worth from the start of these positions, and how many that is.
+    async fn gather(
+        &self,
+        positions: &[u64],
+        column: &Option<Range<usize>>,
+    ) -> Result<(usize, Batch)> {
+        let (mut rows, mut labels, mut count) = (BatchBuilder::default(), Vec::new(), 0);
+        for page in self.log.pages(positions).await? {
+            while rows.bytes() + labels.len() < FRAME_BYTES
+                && let Some(&position) =
+                    positions.get(count).filter(|position| page.range.contains(position))
+            {
+                let row = page.row(position).ok_or_else(outlived)?;
+                match column {
+                    Some(column) => labels.extend_from_slice(&row.labels[column.clone()]),
+                    None => rows.push(row),
+                }
+                count += 1;
+            }
+        }
+        Ok((
+            count,
+            if column.is_some() {
+                Batch { labels: labels.into(), ..Batch::default() }
+            } else {
+                rows.finish()
+            },
+        ))
+    }
+}

@@ -1,0 +1,48 @@
+//! The envelope of everything that the engine stores: a version, the body, and a CRC-32.
+
+use crate::protocol::Bytes;
+use crate::{Code, Error, Result};
+use serde::de::DeserializeOwned;
+
+const VERSION: u8 = 1;
+
+/// Wraps the concatenated parts. The checksum covers `id`, so that a misplaced record fails it.
+pub fn wrap(id: u64, parts: &[&[u8]]) -> Bytes {
+    let mut stored = Vec::with_capacity(parts.iter().map(|part| part.len()).sum::<usize>() + 5);
+    stored.push(VERSION);
+    for part in parts {
+        stored.extend_from_slice(part);
+    }
+    let checksum = checksum(id, &stored);
+    stored.extend_from_slice(&checksum);
+    stored.into()
+}
+
+/// Checks an envelope and gives its body.
+pub fn unwrap(id: u64, stored: &Bytes, what: &str) -> Result<Bytes> {
+    match stored.split_last_chunk() {
+        Some((checked, sum)) if *sum == checksum(id, checked) => match checked {
+            [VERSION, body @ ..] => Ok(stored.slice_ref(body)),
+            _ => Err(Code::UnsupportedVersion
+                .error(format!("a stored {what} was written by a newer server; upgrade this one"))),
+        },
+        _ => Err(damaged(what)),
+    }
+}
+
+/// Checks an envelope and decodes its body with postcard.
+pub fn decode<T: DeserializeOwned>(id: u64, stored: &Bytes, what: &str) -> Result<T> {
+    postcard::from_bytes(&unwrap(id, stored, what)?).map_err(|_| damaged(what))
+}
+
+pub fn damaged(what: &str) -> Error {
+    let cure = if what.starts_with("index") { "`pope-server reindex`" } else { "a backup" };
+    Code::Storage.error(format!("a stored {what} is damaged or missing; mend it with {cure}"))
+}
+
+fn checksum(id: u64, bytes: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(&id.to_le_bytes());
+    hasher.update(bytes);
+    hasher.finalize().to_le_bytes()
+}

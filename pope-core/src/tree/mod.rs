@@ -1,0 +1,438 @@
+//! The POPE tree of one index: pivots, buffers and subtree counts. It does no IO.
+//!
+//! The paper's main invariant holds: each entry lies in the [`Gap`] of the node whose buffer has
+//! it. A node's gap never changes, and neither does the order of two pivots. So a client's answer
+//! is true whenever it arrives, and queries need no lock while they wait for one.
+
+mod buffer;
+mod check;
+mod frontier;
+mod leakage;
+mod order;
+mod rebalance;
+mod record;
+mod view;
+
+pub use buffer::{Entries, Filter, Page, Source};
+pub use frontier::{Frontier, Planned, Pursuit};
+pub use view::{Newer, View};
+
+use crate::protocol::Snapshot;
+use buffer::Buffer;
+use std::collections::HashMap;
+use std::sync::Arc;
+
+/// The bytes of labels in a full page of a buffer.
+const PAGE_BYTES: usize = 32 << 10;
+
+pub type NodeId = u32;
+pub type PivotId = u32;
+
+/// The root keeps its id as the tree grows.
+pub const ROOT: NodeId = 0;
+
+/// The labels above `lo`, up to and including `hi`. `None` is that end of the order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Gap {
+    pub lo: Option<PivotId>,
+    pub hi: Option<PivotId>,
+}
+
+impl Gap {
+    /// The place right after a pivot, which holds no label.
+    pub fn at(pivot: PivotId) -> Self {
+        Self { lo: Some(pivot), hi: Some(pivot) }
+    }
+
+    pub fn is_point(self) -> bool {
+        self.lo.is_some() && self.lo == self.hi
+    }
+
+    /// One of the parts that these pivots divide the gap into.
+    fn part(self, pivots: &[PivotId], part: usize) -> Self {
+        Self {
+            lo: part.checked_sub(1).map(|before| pivots[before]).or(self.lo),
+            hi: pivots.get(part).copied().or(self.hi),
+        }
+    }
+}
+
+#[derive(Debug, Default)]
+struct Node {
+    gap: Gap,
+    /// For a dissolved node, the one that took its place. The root's is itself.
+    parent: NodeId,
+    buffer: Buffer,
+    /// The entries in the whole subtree.
+    count: u64,
+    /// No position in the subtree is greater.
+    newest: u64,
+    kind: Kind,
+    /// Whether its record differs from the checkpoint's.
+    dirty: bool,
+}
+
+#[derive(Debug)]
+enum Kind {
+    /// A leaf keeps the sample that it was asked to split by, so that queries that meet there ask
+    /// about the same pivots.
+    Leaf(Option<Arc<Entries>>),
+    Internal(Box<Internal>),
+    Dissolved,
+}
+
+impl Default for Kind {
+    fn default() -> Self {
+        Self::Leaf(None)
+    }
+}
+
+#[derive(Debug, Default)]
+struct Internal {
+    /// The paper's list.
+    pivots: Vec<PivotId>,
+    children: Vec<NodeId>,
+    /// It was split or divided, and is waiting to dissolve into its parent.
+    provisional: bool,
+    /// The id of its record in the checkpoint.
+    record: u64,
+}
+
+#[derive(Debug)]
+pub struct Tree {
+    /// Random, and new when the index starts again.
+    pub id: u64,
+    /// The paper's L.
+    pub fanout: usize,
+    /// The bytes of a sealed label.
+    pub width: usize,
+    /// The tree has every row below `rows`, less those of the first `deletes` deletes.
+    watermark: Snapshot,
+    nodes: Vec<Node>,
+    /// Every pivot, by id. A pivot is a copy: its entry stays in a buffer.
+    pivots: Entries,
+    /// The node whose list has each pivot.
+    homes: Vec<NodeId>,
+    /// Pivots by the first eight bytes of their tags.
+    names: HashMap<u64, PivotId>,
+    next_key: u64,
+    next_id: u64,
+    unsaved: Unsaved,
+}
+
+/// What the next checkpoint has to do.
+#[derive(Debug, Default)]
+struct Unsaved {
+    nodes: Vec<NodeId>,
+    dead_nodes: Vec<u64>,
+    dead_buffers: Vec<u64>,
+    resident: usize,
+}
+
+impl Tree {
+    /// The paper's Setup: a root with an empty buffer and no list.
+    pub fn new(id: u64, fanout: usize, width: usize) -> Self {
+        Self {
+            id,
+            fanout,
+            width,
+            watermark: Snapshot::default(),
+            nodes: vec![Node::default()],
+            pivots: Entries::default(),
+            homes: Vec::new(),
+            names: HashMap::new(),
+            next_key: 0,
+            // A random start keeps this tree's ids apart from those of the one that it replaces.
+            next_id: (id >> 16) + 1,
+            unsaved: Unsaved::default(),
+        }
+    }
+
+    /// The paper's Insert, in bulk: the log up to `rows` joins the root's buffer, unread.
+    pub fn insert_up_to(&mut self, rows: u64) {
+        let capacity = self.page_capacity() as u64;
+        while self.watermark.rows < rows {
+            let oldest = self.watermark.rows;
+            let key = self.new_key();
+            let buffer = &mut self.nodes[ROOT as usize].buffer;
+            let grown = buffer.pages.back_mut().filter(|page| {
+                let open = matches!(page.source, Source::Log) && !page.frozen;
+                open && page.newest + 1 == oldest && u64::from(page.count) < capacity
+            });
+            let room = capacity - grown.as_ref().map_or(0, |page| u64::from(page.count));
+            let count = room.min(rows - oldest);
+            let newest = oldest + count - 1;
+            if let Some(page) = grown {
+                (page.count, page.newest) = (page.count + count as u32, newest);
+                buffer.count += count;
+            } else {
+                let (count, source) = (count as u32, Source::Log);
+                buffer.add(Page {
+                    key,
+                    id: 0,
+                    count,
+                    oldest,
+                    newest,
+                    source,
+                    frozen: false,
+                    filter: None,
+                });
+            }
+            self.watermark.rows += count;
+            self.recount(ROOT, count as i64, newest);
+        }
+    }
+
+    /// Appends entries to a node's buffer.
+    pub fn push(&mut self, node: NodeId, entries: &Entries) {
+        let (capacity, width) = (self.page_capacity(), self.width);
+        let mut done = 0;
+        while done < entries.len() {
+            let key = self.new_key();
+            let buffer = &mut self.nodes[node as usize].buffer;
+            let open = buffer.pages.back().is_some_and(|page| {
+                matches!(page.source, Source::Memory(_))
+                    && !page.frozen
+                    && (page.count as usize) < capacity
+            });
+            if !open {
+                let page = Page { oldest: u64::MAX, ..Page::in_memory(key, Entries::default()) };
+                self.unsaved.resident += page.resident();
+                buffer.add(page);
+            }
+            let Some(page) = buffer.pages.back_mut() else { return };
+            let Source::Memory(held) = &mut page.source else { return };
+            let end = entries.len().min(done + capacity - held.len());
+            let positions = &entries.positions[done..end];
+            self.unsaved.resident -= held.bytes();
+            let held = Arc::make_mut(held);
+            // Doubling must not carry a page past its capacity.
+            let wanted =
+                (held.len() + positions.len()).max(2 * held.len()).min(capacity) - held.len();
+            if held.positions.capacity() < held.len() + positions.len() {
+                held.labels.reserve_exact(wanted * width);
+                held.positions.reserve_exact(wanted);
+            }
+            held.positions.extend_from_slice(positions);
+            held.labels.extend_from_slice(&entries.labels[done * width..end * width]);
+            self.unsaved.resident += held.bytes();
+            page.oldest = positions.iter().copied().fold(page.oldest, u64::min);
+            page.newest = positions.iter().copied().fold(page.newest, u64::max);
+            page.count += positions.len() as u32;
+            page.filter = None;
+            buffer.count += positions.len() as u64;
+            let newest = page.newest;
+            self.recount(node, positions.len() as i64, newest);
+            done = end;
+        }
+        if let Kind::Leaf(sample) = &mut self.nodes[node as usize].kind {
+            // A leaf that had nothing to split by may have now.
+            sample.take_if(|sample| sample.is_empty());
+        }
+    }
+
+    /// A page that was in this node's buffer, unless it has been routed since.
+    pub fn page(&mut self, node: NodeId, key: u64) -> Option<&mut Page> {
+        let node = self.heir(node);
+        let buffer = &mut self.nodes[node as usize].buffer;
+        buffer.find(key).map(|at| &mut buffer.pages[at])
+    }
+
+    /// Leaves a page with only these of its entries. With none, the page goes.
+    pub fn shrink_page(&mut self, node: NodeId, key: u64, entries: Entries) {
+        let node = self.heir(node);
+        let buffer = &mut self.nodes[node as usize].buffer;
+        let Some(at) = buffer.find(key) else { return };
+        let removed = i64::from(buffer.pages[at].count) - entries.len() as i64;
+        buffer.count = buffer.count.saturating_add_signed(-removed);
+        let old = if entries.is_empty() {
+            buffer.pages.remove(at)
+        } else {
+            let page = Page { frozen: buffer.pages[at].frozen, ..Page::in_memory(key, entries) };
+            self.unsaved.resident += page.resident();
+            Some(std::mem::replace(&mut buffer.pages[at], page))
+        };
+        if buffer.pages.is_empty() {
+            buffer.pages.shrink_to_fit();
+        }
+        if let Some(old) = old {
+            self.release(&old);
+        }
+        self.recount(node, -removed, 0);
+    }
+
+    /// Notes that the entries of the first `deletes` deletes are gone.
+    pub fn swept(&mut self, deletes: u64) {
+        self.watermark.deletes = deletes;
+        self.touch(ROOT);
+    }
+
+    pub fn watermark(&self) -> Snapshot {
+        self.watermark
+    }
+
+    pub fn pages(&self, node: NodeId) -> impl Iterator<Item = &Page> {
+        self.node(node).buffer.pages.iter()
+    }
+
+    pub fn pages_mut(&mut self, node: NodeId) -> impl Iterator<Item = &mut Page> {
+        self.nodes[node as usize].buffer.pages.iter_mut()
+    }
+
+    /// The nodes under `top` and `top` itself, parents first and leaves in order. Subtrees whose
+    /// positions are all below `since` are left out.
+    pub fn walk(&self, top: NodeId, since: u64) -> impl Iterator<Item = NodeId> {
+        let mut stack = vec![top];
+        std::iter::from_fn(move || {
+            let node = stack.pop()?;
+            let recent = |child: &&NodeId| self.node(**child).newest >= since;
+            stack.extend(self.children(node).iter().rev().filter(recent));
+            Some(node)
+        })
+    }
+
+    pub fn gap(&self, node: NodeId) -> Gap {
+        self.node(node).gap
+    }
+
+    pub fn is_leaf(&self, node: NodeId) -> bool {
+        matches!(self.node(node).kind, Kind::Leaf(_))
+    }
+
+    /// The sample that a leaf is to be split by, if one has been drawn.
+    pub fn sample(&self, leaf: NodeId) -> Option<&Arc<Entries>> {
+        match &self.node(leaf).kind {
+            Kind::Leaf(sample) => sample.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// Keeps a leaf's sample, less labels that are pivots already or are in it twice. A leaf full
+    /// of identical labels thus runs out of pivots, and is left as it is.
+    pub fn set_sample(&mut self, leaf: NodeId, drawn: &Entries) {
+        let mut sample = Entries::default();
+        for (position, label) in drawn.iter(self.width) {
+            let repeated = sample.iter(self.width).any(|(_, other)| name(other) == name(label));
+            if !repeated && !self.names.contains_key(&name(label)) {
+                sample.push(position, label);
+            }
+        }
+        if let Kind::Leaf(held) = &mut self.nodes[leaf as usize].kind {
+            *held = Some(Arc::new(sample));
+        }
+    }
+
+    pub fn label(&self, pivot: PivotId) -> &[u8] {
+        &self.pivots.labels[pivot as usize * self.width..][..self.width]
+    }
+
+    /// The pivot whose sealed label starts with these bytes, of which there are at least eight.
+    pub fn pivot_named(&self, tag: &[u8]) -> Option<PivotId> {
+        self.names.get(&name(tag)).copied().filter(|&pivot| self.label(pivot).starts_with(tag))
+    }
+
+    /// The position of each pivot's row.
+    pub fn pivot_positions(&self) -> &[u64] {
+        &self.pivots.positions
+    }
+
+    /// The bytes of pages that only a checkpoint can free.
+    pub fn resident(&self) -> usize {
+        self.unsaved.resident
+    }
+
+    pub fn is_saved(&self) -> bool {
+        self.unsaved.nodes.is_empty()
+    }
+
+    fn page_capacity(&self) -> usize {
+        PAGE_BYTES / self.width
+    }
+
+    fn node(&self, node: NodeId) -> &Node {
+        &self.nodes[node as usize]
+    }
+
+    fn internal(&self, node: NodeId) -> Option<&Internal> {
+        match &self.node(node).kind {
+            Kind::Internal(internal) => Some(internal),
+            _ => None,
+        }
+    }
+
+    fn children(&self, node: NodeId) -> &[NodeId] {
+        self.internal(node).map_or(&[], |internal| &internal.children)
+    }
+
+    fn list(&self, node: NodeId) -> &[PivotId] {
+        self.internal(node).map_or(&[], |internal| &internal.pivots)
+    }
+
+    /// A node and its ancestors, upwards.
+    fn path(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
+        std::iter::successors(Some(node), |&node| (node != ROOT).then(|| self.node(node).parent))
+    }
+
+    /// The node itself or, if it has dissolved, the one that has its buffer.
+    fn heir(&self, node: NodeId) -> NodeId {
+        self.path(node)
+            .find(|&node| !matches!(self.node(node).kind, Kind::Dissolved))
+            .unwrap_or(ROOT)
+    }
+
+    fn add_node(&mut self, gap: Gap, parent: NodeId) -> NodeId {
+        self.nodes.push(Node { gap, parent, ..Node::default() });
+        (self.nodes.len() - 1) as NodeId
+    }
+
+    fn add_pivot(&mut self, position: u64, label: &[u8], home: NodeId) -> PivotId {
+        let pivot = self.homes.len() as PivotId;
+        self.pivots.push(position, label);
+        self.homes.push(home);
+        self.names.insert(name(label), pivot);
+        pivot
+    }
+
+    /// Accounts for a change to a node's buffer, in it and in its ancestors.
+    fn recount(&mut self, mut node: NodeId, change: i64, newest: u64) {
+        self.touch(node);
+        loop {
+            let held = &mut self.nodes[node as usize];
+            held.count = held.count.saturating_add_signed(change);
+            held.newest = held.newest.max(newest);
+            if node == ROOT {
+                return;
+            }
+            node = held.parent;
+        }
+    }
+
+    /// Marks the record that describes a node. A leaf is described in its parent's.
+    fn touch(&mut self, node: NodeId) {
+        let owner = if self.is_leaf(node) { self.node(node).parent } else { node };
+        if !std::mem::replace(&mut self.nodes[owner as usize].dirty, true) {
+            self.unsaved.nodes.push(owner);
+        }
+    }
+
+    fn release(&mut self, page: &Page) {
+        self.unsaved.resident -= page.resident();
+        if matches!(page.source, Source::Stored) {
+            self.unsaved.dead_buffers.push(page.id);
+        }
+    }
+
+    fn new_key(&mut self) -> u64 {
+        self.next_key += 1;
+        self.next_key
+    }
+
+    fn new_id(&mut self) -> u64 {
+        self.next_id += 1;
+        self.next_id
+    }
+}
+
+fn name(label: &[u8]) -> u64 {
+    label.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
+}
