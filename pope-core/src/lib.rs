@@ -6,6 +6,8 @@
 //! This crate is the inside of `pope-client`, `pope-wasm` and `pope-server`. Only what those
 //! export is stable.
 
+#[cfg(feature = "cipher")]
+pub mod cipher;
 mod error;
 pub mod limits;
 pub mod protocol;

@@ -1,0 +1,222 @@
+//! The header: a collection's keys and schema, sealed under the master key.
+//!
+//! ```text
+//! version, kind of secret, [Argon2id's costs and salt], nonce, ciphertext, tag, key check, checksum
+//! ```
+//!
+//! Every version starts with its number and ends with the checksum.
+
+use super::aead::{self, Aead, NONCE_BYTES};
+use super::passphrase::Stretch;
+use super::schedule::{self, Wiped};
+use super::{Key, Keys, Resume, Secret, random};
+use crate::protocol::{Bytes, CollectionId, Epoch, Settings, Target, varint};
+use crate::schema::Schema;
+use crate::{Code, Error, Result, limits};
+use sha2::{Digest, Sha256};
+use std::sync::Arc;
+use subtle::ConstantTimeEq;
+use zeroize::Zeroizing;
+
+const VERSION: u8 = 1;
+const UNDER_KEY: u8 = 0;
+const UNDER_PASSPHRASE: u8 = 1;
+/// The plaintext's length is a multiple of this, which hides the lengths of the names in it.
+const PADDING_STEP: usize = 1024;
+
+/// What a client needs to use one epoch of a collection.
+#[derive(Clone)]
+pub struct Header {
+    pub(super) data: Wiped,
+    /// Outlives a rekey, so that an interrupted insert can still resume.
+    pub(super) resume: Wiped,
+    pub(super) schema: Arc<Schema>,
+    /// Options of later releases, each a tag and its bytes, which are carried along unread.
+    pub(super) options: Vec<u8>,
+}
+
+impl Header {
+    /// Fresh keys for a new collection.
+    pub fn new(schema: Arc<Schema>) -> Result<Self> {
+        Ok(Self { data: random::secret()?, resume: random::secret()?, schema, options: Vec::new() })
+    }
+
+    /// The header of the next epoch, with a fresh data key.
+    pub fn rekeyed(&self, schema: Arc<Schema>) -> Result<Self> {
+        Ok(Self { data: random::secret()?, schema, ..self.clone() })
+    }
+
+    pub fn schema(&self) -> &Arc<Schema> {
+        &self.schema
+    }
+
+    pub fn keys(&self, id: &CollectionId) -> Keys {
+        Keys::new(&self.data, id, self.schema.clone())
+    }
+
+    /// The secret of the resumable insert with this id.
+    pub fn resume(&self, id: &str) -> Resume {
+        Resume(schedule::insert_key(&self.resume, id))
+    }
+
+    /// Seals the header for one epoch of one collection.
+    pub fn seal(&self, secret: &Secret, target: &Target, settings: &Settings) -> Result<Bytes> {
+        let mut sealed = vec![VERSION];
+        let master = match secret {
+            Secret::Key(key) => {
+                sealed.push(UNDER_KEY);
+                key.clone()
+            }
+            Secret::Passphrase(passphrase) => {
+                let stretch = passphrase.stretch()?;
+                sealed.push(UNDER_PASSPHRASE);
+                stretch.write(&mut sealed);
+                passphrase.key(stretch)?
+            }
+        };
+        let associated = associated(&sealed, &target.name, &target.id, target.epoch, settings);
+        let nonce: [u8; NONCE_BYTES] = random()?;
+        let mut text = self.plaintext();
+        let cipher = Aead::new(&schedule::header_key(&master.0, &nonce), &nonce);
+        let tag = cipher.seal(&nonce, &associated, &mut text);
+        for part in [&nonce[..], &text, &tag, &schedule::key_check(&master.0, &nonce)] {
+            sealed.extend_from_slice(part);
+        }
+        sealed.extend_from_slice(&checksum(&sealed));
+        Ok(sealed.into())
+    }
+
+    /// Opens the header of an epoch, and so authenticates the name, the id and the settings.
+    pub fn open(secret: &Secret, name: &str, id: &CollectionId, epoch: &Epoch) -> Result<Self> {
+        let parts = Parts::of(&epoch.header)?;
+        let (nonce, text, tag) = aead::split(parts.sealed).ok_or_else(damaged)?;
+        let master = master_key(secret, parts.stretch)?;
+        let associated = associated(parts.preamble, name, id, epoch.number, &epoch.settings);
+        let mut text = Zeroizing::new(text.to_vec());
+        let cipher = Aead::new(&schedule::header_key(&master.0, nonce), nonce);
+        let opens = cipher.open(nonce, &associated, &mut text, tag);
+        // Either one passing shows that the key is right.
+        let checks = bool::from(schedule::key_check(&master.0, nonce).ct_eq(parts.key_check));
+        if !opens && !checks {
+            let what = if parts.stretch.is_some() { "passphrase" } else { "key" };
+            return Err(Code::WrongKey.error(format!(
+                "the {what} does not open this collection; use the one that it is sealed under"
+            )));
+        }
+        if !opens || !checks {
+            return Err(Code::Integrity.error(
+                "the key is right, but the header is altered or belongs to another collection",
+            ));
+        }
+        if let (Secret::Passphrase(passphrase), Some(stretch)) = (secret, parts.stretch) {
+            passphrase.trust(stretch);
+        }
+        let header = Self::from_plaintext(&text).ok_or_else(newer)?;
+        epoch.settings.check().map_err(|_| damaged())?;
+        let agrees = header.schema.settings(epoch.settings.fanout) == epoch.settings;
+        if agrees { Ok(header) } else { Err(damaged()) }
+    }
+
+    fn plaintext(&self) -> Zeroizing<Vec<u8>> {
+        // The keys go in last, so that no growing vector leaves a copy of them behind.
+        let mut text = Zeroizing::new(vec![0; 64]);
+        self.schema.write(&mut text);
+        text.extend_from_slice(&self.options);
+        let length = (text.len() + 1).next_multiple_of(PADDING_STEP);
+        text.resize(length, 0);
+        text[..32].copy_from_slice(&self.data[..]);
+        text[32..64].copy_from_slice(&self.resume[..]);
+        text
+    }
+
+    /// Reads authentic bytes, unless they need a later release.
+    fn from_plaintext(text: &[u8]) -> Option<Self> {
+        let (data, rest) = text.split_first_chunk()?;
+        let (resume, mut rest) = rest.split_first_chunk()?;
+        let schema = Arc::new(Schema::read(&mut rest)?);
+        let options = rest;
+        // Tag 0 ends the options. A client must understand those with an odd tag.
+        while *rest.first()? != 0 {
+            varint::take(&mut rest).filter(|tag| tag.is_multiple_of(2))?;
+            varint::take_bytes(&mut rest)?;
+        }
+        let options = options[..options.len() - rest.len()].to_vec();
+        Some(Self { data: Zeroizing::new(*data), resume: Zeroizing::new(*resume), schema, options })
+    }
+}
+
+impl std::fmt::Debug for Header {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Header(..)")
+    }
+}
+
+/// A sealed header, checked as far as it can be without a key.
+struct Parts<'a> {
+    /// Everything before the nonce.
+    preamble: &'a [u8],
+    stretch: Option<Stretch>,
+    sealed: &'a [u8],
+    key_check: &'a [u8; 16],
+}
+
+impl<'a> Parts<'a> {
+    fn of(header: &'a [u8]) -> Result<Self> {
+        let (body, sum) = header.split_last_chunk().ok_or_else(damaged)?;
+        if header.len() > limits::HEADER_BYTES || *sum != checksum(body) {
+            return Err(damaged());
+        }
+        let (stretch, rest) = match body {
+            [VERSION, UNDER_KEY, rest @ ..] => (None, rest),
+            [VERSION, UNDER_PASSPHRASE, rest @ ..] => {
+                let (stretch, rest) = rest.split_first_chunk().ok_or_else(damaged)?;
+                (Some(Stretch::read(stretch)?), rest)
+            }
+            [version, _, ..] if *version >= VERSION => return Err(newer()),
+            _ => return Err(damaged()),
+        };
+        let (sealed, key_check) = rest.split_last_chunk().ok_or_else(damaged)?;
+        Ok(Self { preamble: &body[..body.len() - rest.len()], stretch, sealed, key_check })
+    }
+}
+
+fn master_key(secret: &Secret, stretch: Option<Stretch>) -> Result<Key> {
+    match (secret, stretch) {
+        (Secret::Key(key), None) => Ok(key.clone()),
+        (Secret::Passphrase(passphrase), Some(stretch)) => passphrase.key(stretch),
+        (Secret::Key(_), Some(_)) => {
+            Err(Code::WrongKey.error("this collection opens with a passphrase, not a key"))
+        }
+        (Secret::Passphrase(_), None) => {
+            Err(Code::WrongKey.error("this collection opens with a key, not a passphrase"))
+        }
+    }
+}
+
+fn associated(
+    preamble: &[u8],
+    name: &str,
+    id: &CollectionId,
+    epoch: u32,
+    settings: &Settings,
+) -> Vec<u8> {
+    let mut bytes = [preamble, id, &epoch.to_le_bytes(), &[settings.fanout]].concat();
+    varint::put(&mut bytes, settings.widths.len() as u64);
+    bytes.extend(settings.widths.iter().flat_map(|width| width.to_le_bytes()));
+    bytes.extend_from_slice(name.as_bytes());
+    bytes
+}
+
+/// Unkeyed, so that damage to the nonce or the salt is not mistaken for a wrong key.
+pub(super) fn checksum(body: &[u8]) -> [u8; 8] {
+    let digest = Sha256::digest(body);
+    std::array::from_fn(|at| digest[at])
+}
+
+fn damaged() -> Error {
+    Code::Integrity.error("the collection's header is damaged; restore the server from a backup")
+}
+
+fn newer() -> Error {
+    Code::UnsupportedVersion.error("the collection was made by a newer POPE; upgrade this client")
+}

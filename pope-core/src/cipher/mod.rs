@@ -1,0 +1,20 @@
+//! Everything that touches a key. `docs/cryptography.md` gives the formats and the reasons.
+
+mod aead;
+mod header;
+mod key;
+mod keys;
+mod passphrase;
+mod random;
+mod resume;
+mod schedule;
+mod siv;
+#[cfg(test)]
+mod tests;
+
+pub use header::Header;
+pub use key::{Key, Secret};
+pub use keys::{Keys, RowId};
+pub use passphrase::Passphrase;
+pub use random::{permutation, random};
+pub use resume::{Resume, stable_len};

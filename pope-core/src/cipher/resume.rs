@@ -1,0 +1,45 @@
+//! What a resumable insert derives from its id, so that a repeat sends the same writes.
+//!
+//! An insert may resume under a later release, so none of this may change.
+
+use super::random::Stream;
+use super::schedule::{self, Wiped};
+use crate::protocol::WriteId;
+use crate::schema::PlainRows;
+use hmac::{Hmac, KeyInit, Mac};
+use sha2::Sha256;
+
+/// The secret of one resumable insert.
+#[derive(Clone)]
+pub struct Resume(pub(super) Wiped);
+
+impl Resume {
+    /// The id of a window's batch.
+    pub fn write_id(&self, window: u64, batch: u64) -> WriteId {
+        schedule::write_id(&self.0, window, batch)
+    }
+
+    /// The order in which a window's `n` rows are sent.
+    pub fn permutation(&self, window: u64, n: usize) -> Vec<u32> {
+        Stream::new(&schedule::shuffle_seed(&self.0, window)).permutation(n)
+    }
+
+    /// A keyed digest of the rows that `order` names, which a rekey does not change.
+    pub fn digest(&self, rows: &PlainRows, order: &[u32]) -> [u8; 32] {
+        let key = schedule::digest_key(&self.0);
+        let mut mac = Hmac::<Sha256>::new_from_slice(&key[..]).expect("HMAC takes any key");
+        for row in order.iter().map(|&row| rows.get(row as usize)) {
+            let length = stable_len(row);
+            mac.update(&(length as u32).to_le_bytes());
+            mac.update(&row[..length]);
+        }
+        mac.finalize().into_bytes().into()
+    }
+}
+
+/// A row's length without its last zeros. The nulls that a rekey adds to a row are zeros at its
+/// end, so this stays the same.
+#[inline]
+pub fn stable_len(row: &[u8]) -> usize {
+    row.iter().rposition(|&byte| byte != 0).map_or(0, |last| last + 1)
+}

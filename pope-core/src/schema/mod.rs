@@ -1,0 +1,176 @@
+//! Values, the schemas that type them, and their plaintext forms: rows, sort keys and labels.
+
+mod bounds;
+mod decimal;
+mod field;
+mod index;
+mod json;
+mod rows;
+mod scalar;
+mod stored;
+#[cfg(test)]
+mod tests;
+mod time;
+mod value;
+
+pub use bounds::{Bounds, KeyRange};
+pub use decimal::{check_quantile, quantile_rank};
+pub use field::{Field, Indexing, Type};
+pub use index::{Cut, Index};
+pub use rows::{PlainRows, RowWriter, in_row};
+pub use time::Date;
+pub use value::Value;
+
+use crate::protocol::Settings;
+use crate::{Code, Error, Result, limits};
+
+/// The fields of a collection, checked against the limits.
+///
+/// Two schemas are equal if they have the same fields in any order. The order is still the layout
+/// of a row, so rows must be encoded with the schema from the header.
+#[derive(Clone, Debug)]
+pub struct Schema {
+    fields: Vec<Field>,
+    indexes: Vec<Index>,
+}
+
+impl Schema {
+    /// Checks the fields. Indexes are numbered in field order.
+    pub fn new(mut fields: Vec<Field>) -> Result<Self> {
+        if !(1..=limits::FIELDS).contains(&fields.len()) {
+            return Err(Code::InvalidValue.error("a schema needs from 1 to 256 fields"));
+        }
+        let mut indexes = Vec::new();
+        for position in 0..fields.len() {
+            let (before, field) = (&fields[..position], &fields[position]);
+            field.check()?;
+            if before.iter().any(|other| other.name == field.name) {
+                return Err(field.invalid("is defined twice"));
+            }
+            let Some(grain) = field.grain()? else { continue };
+            if indexes.len() == limits::INDEXES {
+                return Err(field.invalid("cannot be indexed: a collection has at most 16 indexes"));
+            }
+            indexes.push(Index::new(indexes.len() as u8, before, field, grain));
+            if let Some(Indexing::Granularity(_)) = field.index {
+                fields[position].index = Some(grain.indexing(field.kind));
+            }
+        }
+        Ok(Self { fields, indexes })
+    }
+
+    /// The fields, in the order of a row.
+    pub fn fields(&self) -> &[Field] {
+        &self.fields
+    }
+
+    /// The place of a field in [`Self::fields`].
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.fields.iter().position(|field| field.name == name)
+    }
+
+    #[doc(hidden)]
+    pub fn indexes(&self) -> &[Index] {
+        &self.indexes
+    }
+
+    /// The index on a field, or an error that says why there is none.
+    #[doc(hidden)]
+    pub fn index(&self, name: &str) -> Result<&Index> {
+        let position = self.position(name).ok_or_else(|| unknown(name))?;
+        self.indexes.iter().find(|index| index.field() == position).ok_or_else(|| {
+            self.fields[position].invalid("has no index; filter a scan, or add an index with rekey")
+        })
+    }
+
+    /// What the server is told.
+    #[doc(hidden)]
+    pub fn settings(&self, fanout: u8) -> Settings {
+        let sealed = |index: &Index| (index.width() + limits::LABEL_TAG_BYTES) as u16;
+        Settings { fanout, widths: self.indexes.iter().map(sealed).collect() }
+    }
+
+    /// Checks that `given` has the same fields as this stored schema.
+    #[doc(hidden)]
+    pub fn check_same(&self, given: &Self) -> Result<()> {
+        for (stored, field) in self.pair_with(given)? {
+            if stored.grain()? != field.grain()? {
+                return Err(mismatch(field, "is indexed differently in the stored schema"));
+            }
+        }
+        match given.fields.iter().find(|field| self.position(&field.name).is_none()) {
+            Some(extra) => Err(mismatch(extra, "is not in the stored schema")),
+            None => Ok(()),
+        }
+    }
+
+    /// The schema that a rekey to `wanted` gives, which may only add indexes and nullable fields.
+    ///
+    /// Old fields keep their place and new ones follow, so that a row changes only at its end.
+    #[doc(hidden)]
+    pub fn extend(&self, wanted: &Self) -> Result<Self> {
+        const RULE: &str = "rekey can only add indexes and nullable fields";
+        let refuse = |field: &Field, why: &str| {
+            Err(Code::SchemaMismatch.error(about(&field.name, &format!("{why}: {RULE}"))))
+        };
+        let mut fields = Vec::new();
+        for (stored, field) in self.pair_with(wanted)? {
+            if stored.index.is_some() && stored.grain()? != field.grain()? {
+                return refuse(field, "must keep its index");
+            }
+            fields.push(field.clone());
+        }
+        for field in wanted.fields.iter().filter(|field| self.position(&field.name).is_none()) {
+            if !field.nullable {
+                return refuse(field, "is new and not nullable");
+            }
+            fields.push(field.clone());
+        }
+        Self::new(fields)
+    }
+
+    /// Each stored field with its namesake in `given`, which must hold the same values.
+    fn pair_with<'a>(&'a self, given: &'a Self) -> Result<Vec<(&'a Field, &'a Field)>> {
+        let mut pairs = Vec::new();
+        for stored in &self.fields {
+            let Some(position) = given.position(&stored.name) else {
+                return Err(mismatch(stored, "is in the stored schema, and not in the definition"));
+            };
+            let field = &given.fields[position];
+            if (stored.kind, stored.nullable) != (field.kind, field.nullable) {
+                let why = format!("is stored as {}, not {}", stored.describe(), field.describe());
+                return Err(mismatch(field, &why));
+            }
+            pairs.push((stored, field));
+        }
+        Ok(pairs)
+    }
+}
+
+impl PartialEq for Schema {
+    fn eq(&self, other: &Self) -> bool {
+        self.check_same(other).is_ok()
+    }
+}
+
+fn mismatch(field: &Field, why: &str) -> Error {
+    let why = format!("{why}; match the stored schema, or open the collection with no definition");
+    Code::SchemaMismatch.error(about(&field.name, &why))
+}
+
+fn unknown(name: &str) -> Error {
+    invalid(name, "is not in the schema")
+}
+
+#[cold]
+fn invalid(name: &str, why: &str) -> Error {
+    Code::InvalidValue.error(about(name, why))
+}
+
+/// A message about a field. A name can come from a file and end up in a log, so it is kept to one
+/// short line.
+fn about(name: &str, why: &str) -> String {
+    let shown: String =
+        name.chars().take(100).map(|c| if c.is_control() { '?' } else { c }).collect();
+    format!("field \"{shown}\" {why}")
+}
