@@ -1,5 +1,5 @@
-import { calendarDay, DEFAULT_FIRST_YEAR, splitDate } from "./dates.js";
-import { isDigit, readInfinity, readNumeral, splitNumeral } from "./numbers.js";
+import { calendarDay, DEFAULT_FIRST_YEAR, MAY_BE_NAMED, splitDate } from "./dates.js";
+import { isDigit, MAY_BE_DECORATED, readInfinity, readNumeral, splitNumeral } from "./numbers.js";
 
 /** Null in any column, as in database dumps. An export writes it to keep a row of nulls from being an empty row. */
 export const NULL_CELL = "\\N";
@@ -8,11 +8,21 @@ const MARKER =
   /^(?:#?n\/a|n\.?a\.?|nan|nat|null|\(null\)|nil|none|unknown|missing|not (?:provided|available|applicable)|-{1,3}|[–—?.])$/i;
 const BOOLEAN = /^(?:true|false)$/i;
 const CODE = /^(?:0\d+|\+\d{7,})$/;
-const FORMULA = /^[=+\-@＝＋－＠]/;
+/** The start of a formula, or of the line that tells Excel the delimiter. */
+const FORMULA = /^(?:[=+\-@＝＋－＠]|sep=)/i;
 const TOTAL = /^(?:(?:grand |sub)?totals?|sum|summe|gesamt):?$/i;
 /** Accents, kana marks and Hangul stored apart from their letters, as macOS does. */
 const DECOMPOSED = /[\u0300-\u036f]|[\u1160-\u11ff]|[\u3099\u309a]/;
 const APOSTROPHE = 39;
+const MAY_BE_VALUE = new RegExp(
+  [MAY_BE_DECORATED, MAY_BE_NAMED, MARKER, BOOLEAN, /^inf/].map(({ source }) => source).join("|"),
+  "i",
+);
+
+/** One quick test that passes most words, and nothing else. */
+export function isPlainWord(text: string): boolean {
+  return text.charCodeAt(0) >= 65 && !MAY_BE_VALUE.test(text);
+}
 
 /** Means null among numbers, dates or booleans. Among text it is text: "NA" is also Namibia. */
 export function isMarker(text: string): boolean {
@@ -35,6 +45,7 @@ export function isTotalLabel(text: string): boolean {
 
 /** What a trimmed cell would be taken for, were it alone in its column. */
 export function kindOf(text: string): "number" | "date" | "boolean" | "marker" | "code" | "word" {
+  if (isPlainWord(text)) return "word";
   if (isCode(text)) return "code";
   const date = splitDate(text);
   if (date && (calendarDay(date, "dmy", DEFAULT_FIRST_YEAR) ?? calendarDay(date, "mdy", DEFAULT_FIRST_YEAR)))

@@ -12,6 +12,8 @@ import { zoneNamed } from "./zones.js";
 const MAX_ROW_BYTES = 1 << 20;
 /** A bound on what a field adds to its row besides its text. */
 const FIELD_BYTES = 12;
+/** The range of a `Date`. */
+const MAX_INSTANT = 8.64e15;
 const VALUE_SHOWN = 60;
 
 /** What a reader returns for a cell that does not fit. */
@@ -180,9 +182,9 @@ function dateReader(
       return text.length === 10 && text[4] === "-" && text[7] === "-" ? text : isoDate(day);
     }
     const wallClock = midnight(day) + (date.time ?? 0);
-    if (Number.isNaN(wallClock)) return notDate;
     const instant = date.offset === undefined ? zone(wallClock) : wallClock - date.offset;
-    return instant === undefined ? clockChange : new Date(instant);
+    if (instant === undefined) return clockChange;
+    return Math.abs(instant) <= MAX_INSTANT ? new Date(instant) : notDate;
   };
 }
 

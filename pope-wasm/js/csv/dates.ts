@@ -32,6 +32,8 @@ const MONTHS = new Map(
     "ene feb mar abr may jun jul ago sep oct nov dic",
   ].flatMap((names) => names.split(" ").map((name, month) => [name, month + 1] as const)),
 );
+/** From 1 March of the year 0. */
+const DAYS_TO_1970 = 719_468;
 const DAYS_IN_MONTH = [0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
 
 const WEEKDAY = "(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]{0,6}\\.?,? )?";
@@ -45,7 +47,7 @@ const NAMED_FORMS = [
   // How JavaScript writes years outside 0 to 9999.
   `(?<year>[-+]\\d{6})-(?<month>\\d\\d)-(?<day>\\d\\d)(?=T)`,
 ].map((form) => new RegExp(`^${form}`, "i"));
-const MAY_BE_NAMED = new RegExp(
+export const MAY_BE_NAMED = new RegExp(
   `^(?:\\d{1,4}\\D{1,5}[a-zäéû]{2}|[-+]\\d{6}-|mon|tue|wed|thu|fri|sat|sun|${monthPrefixes()})`,
   "i",
 );
@@ -120,7 +122,7 @@ function splitNamed(text: string): WrittenDate | undefined {
 }
 
 function withTime(date: WrittenDate, text: string, start: number): WrittenDate | undefined {
-  if (start === text.length) return date;
+  if (start === text.length || withIsoTime(date, text, start)) return date;
   TIME.lastIndex = start;
   const match = TIME.exec(text);
   if (!match) return undefined;
@@ -139,6 +141,29 @@ function withTime(date: WrittenDate, text: string, start: number): WrittenDate |
   }
   date.offset = readOffset(offset);
   return date.offset === undefined ? undefined : date;
+}
+
+function twoDigits(text: string, at: number): number {
+  const tens = text.charCodeAt(at);
+  const ones = text.charCodeAt(at + 1);
+  return isDigit(tens) && isDigit(ones) ? (tens - 48) * 10 + ones - 48 : NaN;
+}
+
+/** The forms that programs write, `T09:30:00.000Z` and its shortenings, at a fraction of the cost of `TIME`. */
+function withIsoTime(date: WrittenDate, text: string, start: number): boolean {
+  const utc = text[text.length - 1] === "Z";
+  const length = text.length - start - (utc ? 1 : 0);
+  if (length !== 6 && length !== 9 && length !== 13) return false;
+  if ((text[start] !== "T" && text[start] !== " ") || text[start + 3] !== ":") return false;
+  if (length > 6 && text[start + 6] !== ":") return false;
+  if (length > 9 && (text[start + 9] !== "." || digitsEnd(text, start + 10) !== start + 13)) return false;
+  const hour = twoDigits(text, start + 1);
+  const minute = twoDigits(text, start + 4);
+  const second = length > 6 ? twoDigits(text, start + 7) : 0;
+  if (!(hour < 24 && minute < 60 && second < 60)) return false;
+  date.time = ((hour * 60 + minute) * 60 + second) * 1000 + (length > 9 ? integer(text, start + 10, start + 13) : 0);
+  if (utc) date.offset = 0;
+  return true;
 }
 
 /** `+02:00`, `-0530` or `+2`, in milliseconds. */
@@ -166,9 +191,13 @@ export function calendarDay(date: WrittenDate, order: DateOrder, firstYear: numb
   return day >= 1 && day <= (DAYS_IN_MONTH[month] ?? 0) + leapDay ? { year, month, day } : undefined;
 }
 
-/** Midnight UTC. `Date.UTC` would read the years 0 to 99 as 1900 to 1999. */
+/** Midnight UTC. `Date.UTC` is slower, and would read the years 0 to 99 as 1900 to 1999. */
 export function midnight({ year, month, day }: CalendarDay): number {
-  return year >= 100 ? Date.UTC(year, month - 1, day) : new Date(0).setUTCFullYear(year, month - 1, day);
+  // Counted from March, a year ends with its leap day.
+  const years = month > 2 ? year : year - 1;
+  const leapDays = Math.floor(years / 4) - Math.floor(years / 100) + Math.floor(years / 400);
+  const sinceMarch = Math.floor((153 * ((month + 9) % 12) + 2) / 5) + day - 1;
+  return (years * 365 + leapDays + sinceMarch - DAYS_TO_1970) * DAY_MS;
 }
 
 export function isoDate({ year, month, day }: CalendarDay): string {

@@ -18,6 +18,9 @@ export const MAX_SCALE = 18;
 /** Beyond this, fractions of differing length are the digits of floating point, not of money. */
 const MAX_RAGGED_SCALE = 9;
 
+/** 2^63, and the rounding error of a magnitude. */
+const MAX_UNITS = 2 ** 63 * (1 + 1e-14);
+
 type Kind = "numbers" | "dates" | "booleans";
 const KINDS: Kind[] = ["numbers", "dates", "booleans"];
 const KIND_OF_TYPE: Partial<Record<ColumnType, Kind>> = {
@@ -119,7 +122,7 @@ export class Decision {
     const { scale, leastScale, magnitude } = profile.marks[this.#decimalMark()];
     const units = [...profile.units];
     const money = units.some((unit) => unit !== "%");
-    const fits = (places: number) => places <= MAX_SCALE && magnitude * 10 ** places <= 2 ** 63;
+    const fits = (places: number) => places <= MAX_SCALE && magnitude * 10 ** places <= MAX_UNITS;
     const places = wantedScale ?? Math.min(money && scale < 2 && fits(2) ? 2 : scale, MAX_SCALE);
     const choose = (type: ColumnType) => {
       const held = type === "decimal" ? places : 0;
@@ -141,7 +144,7 @@ export class Decision {
     }
     const safe = magnitude <= Number.MAX_SAFE_INTEGER;
     if (profile.floating || (profile.exponents && !safe && !profile.overlong)) return choose("number");
-    if (scale === 0 && !money) {
+    if (scale === 0 && !money && !profile.fixedPoint) {
       if (safe && this.#layout.format === "jsonl" && !profile.formatted && profile.jsonNumbers.count === 0) {
         this.#digitStrings();
         return choose("text");

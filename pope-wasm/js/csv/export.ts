@@ -5,8 +5,8 @@ import type { ParsedRow } from "./types.js";
 
 const BATCH_ROWS = 1000;
 const BATCH_CHARS = 1 << 20;
-/** Other delimiters are quoted too, so that no reader's guess splits a cell. */
-const NEEDS_QUOTES = /[",;|\t\r\n]|^\s|\s$/;
+/** Other delimiters, and what may open JSON or a comment, are quoted too, so that no reader guesses wrong. */
+const NEEDS_QUOTES = /[",;|\t\r\n]|^[\s{[#`]|\s$/;
 
 type Rows = Iterable<ParsedRow> | AsyncIterable<ParsedRow>;
 
@@ -110,15 +110,19 @@ class ColumnWriter {
     const values = batch.map((row) => row[this.#name]);
     if (this.#field.type === "text" && !this.#raw) return this.#text(values as (string | null | undefined)[]);
     const cells = values.map((value) => formatValue(value, this.#field));
-    if (this.#field.type === "number" && !this.#raw && !this.#settled) {
-      // Other programs read 0.5e0 as 0.5. An import takes it, as SQL does, for floating point and not a decimal.
-      const at = values.findIndex(
-        (value) => Number.isFinite(value) && !Number.isInteger(value) && Math.abs(value as number) >= 1e-6,
-      );
-      if (at >= 0) cells[at] = `${cells[at] ?? ""}e0`;
-      this.#settled = at >= 0;
-    }
+    if (!this.#raw && !this.#settled) this.#mark(cells);
     return cells.map(quote);
+  }
+
+  /** As in SQL, `0.5e0` is floating point and `5.` is a decimal. Other programs read both as plain numbers. */
+  #mark(cells: string[]): void {
+    const field = this.#field;
+    const wholeDecimal = field.type === "decimal" && field.scale === 0;
+    if (field.type !== "number" && !wholeDecimal) return;
+    const at = cells.findIndex((cell) => (wholeDecimal ? cell !== "" : /^-?\d+\.\d+$/.test(cell)));
+    if (at < 0) return;
+    cells[at] += wholeDecimal ? "." : "e0";
+    this.#settled = true;
   }
 
   #text(values: (string | null | undefined)[]): string[] {

@@ -143,8 +143,9 @@ function bestSample(samples: Sample[], take: (delimiter: string) => Sample): Sam
   }
   // One column of amounts such as 1,234 or 12,5: the commas belong to the numbers.
   const [name, ...rest] = best.records;
-  const numbers = rest.filter(({ cells }) => kindOf(cells.join().trim()) === "number").length;
-  return best.delimiter === "," && name?.cells.length === 1 && numbers * 4 > rest.length * 3 + 1 ? take("\t") : best;
+  const amounts = rest.map(({ cells }) => ["number", "marker"].includes(kindOf(cells.join().trim())));
+  const lone = name?.cells.length === 1 && amounts[0] && amounts.filter(Boolean).length * 4 >= amounts.length * 3;
+  return lone && best.delimiter === "," && rest.some(({ cells }) => cells.length > 1) ? take("\t") : best;
 }
 
 /** Years pass for names, as in `country,2019,2020`. */

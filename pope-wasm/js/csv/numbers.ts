@@ -33,7 +33,7 @@ const DECORATED = new RegExp(
   "u",
 );
 const ACCOUNTING_ZERO = /^(\p{Sc}) *-$|^- *(\p{Sc})$/u;
-const MAY_BE_DECORATED = /^(?:[^A-Za-z]|[A-Z]{1,2}\$|[A-Z]{3}\s|kr)/;
+export const MAY_BE_DECORATED = /^(?:[^A-Za-z]|[A-Z]{1,2}\$|[A-Z]{3}\s|kr)/;
 const TYPOGRAPHY = /[\u00a0\u2009\u202f\u2212\u2013\u2019\uff01-\uff5e]/g;
 const PLAIN_FORMS: Record<string, string> = { "\u2212": "-", "\u2013": "-", "\u2019": "'" };
 

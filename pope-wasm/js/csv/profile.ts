@@ -1,4 +1,4 @@
-import { isBoolean, isCode, isGuarded, isMarker, looksTyped, NULL_CELL, trim } from "./cells.js";
+import { isBoolean, isCode, isGuarded, isMarker, isPlainWord, looksTyped, NULL_CELL, trim } from "./cells.js";
 import { type CalendarDay, calendarDay, DAY_MS, DEFAULT_FIRST_YEAR, splitDate, type WrittenDate } from "./dates.js";
 import { type Numeral, type Reading, readInfinity, readNumeral, splitNumeral } from "./numbers.js";
 import type { Cell } from "./records.js";
@@ -88,8 +88,10 @@ export class Profile {
   readonly marks = { ".": new NumberStats(), ",": new NumberStats() };
   readonly twoWayNumbers = new Tally();
   readonly units = new Set<string>();
-  /** Infinity, or an exponent of zero, which is how an export marks floating point. */
+  /** Infinity, a tiny power of ten, or `0.5e0`, which is how an export marks floating point. */
   floating = false;
+  /** `5.`, which is how an export marks a decimal without places. */
+  fixedPoint = false;
   exponents = false;
   /** More significant digits than floating point holds. */
   overlong = false;
@@ -130,6 +132,7 @@ export class Profile {
     if (this.#distinct) this.#remember(this.#distinct, text);
     if (!isString) this.#addJson(text, line);
     else if (text === "") increment(this.markers, text);
+    else if (isPlainWord(text)) this.#addWord(text, line);
     else if (isCode(text)) this.codes.add(line);
     else if (!this.#addTyped(text, line)) this.#addOther(cell, text, line);
   }
@@ -164,13 +167,18 @@ export class Profile {
       this.numbers.add(line);
       this.floating = true;
     } else {
-      this.words.add(line);
-      this.textTrend.add(text);
+      this.#addWord(text, line);
       if (this.#csv && isGuarded(cell)) {
         this.guarded.add(line);
         if (looksTyped(cell.slice(1)) || isCode(cell.slice(1))) this.declaredText.add(line);
       }
     }
+  }
+
+  #addWord(text: string, line: number): void {
+    // Comparing strings is slow, and part of a long column shows its trend.
+    if (this.words.count < 4096 || this.words.count % 16 === 0) this.textTrend.add(text);
+    this.words.add(line);
   }
 
   #addNumber(text: string, json: boolean, line: number): boolean {
@@ -193,10 +201,11 @@ export class Profile {
   }
 
   #addNotation(text: string, { digits, unit, exponent }: Numeral): void {
-    this.formatted ||= !/^\d+$/.test(text);
+    this.formatted ||= !/^-?\d+$/.test(text);
     if (unit !== "" && this.units.size < MAX_UNITS) this.units.add(unit);
     if (exponent !== 0) this.exponents = true;
-    else if (text.length > digits.length + 1 && text.endsWith("e0")) this.floating = true;
+    if (exponent < -6 || (text.length > digits.length + 1 && text.endsWith("e0"))) this.floating = true;
+    if (digits[digits.length - 1] === ".") this.fixedPoint = true;
     if (digits.length > 17 && digits.replace(/^[0.,]+|\D|[0.,]+$/g, "").length > 17) this.overlong = true;
   }
 
