@@ -8,6 +8,8 @@
 
 #[cfg(feature = "cipher")]
 pub mod cipher;
+#[cfg(feature = "cipher")]
+pub mod client;
 mod error;
 pub mod limits;
 pub mod protocol;
@@ -16,6 +18,8 @@ pub mod schema;
 
 #[cfg(feature = "engine")]
 pub mod engine;
+#[cfg(feature = "engine")]
+pub mod session;
 #[cfg(feature = "engine")]
 pub mod store;
 #[cfg(feature = "engine")]

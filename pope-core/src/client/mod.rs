@@ -1,0 +1,70 @@
+//! The client's logic: rounds, guards, retries and ordering, over a small [`Platform`].
+//!
+//! To cancel a call, drop its future.
+
+mod collection;
+mod database;
+mod link;
+mod platform;
+pub mod query;
+mod rekey;
+mod write;
+
+pub use collection::{Collection, Opened};
+pub use database::{Database, Definition};
+pub use link::{ATTEMPTS, Call, Inbox, Link, Options, Stats, Status, TokenSource};
+pub use platform::{Platform, Socket};
+pub use rekey::{RekeyOptions, Rekeyed};
+pub use write::{InsertOptions, Window, Writer};
+
+/// How far a long call has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Progress {
+    /// What the call is doing.
+    pub phase: Phase,
+    /// The rows, or for a split the labels, dealt with so far.
+    pub done: u64,
+    /// How many there are in all, if that is known.
+    pub total: Option<u64>,
+}
+
+/// A part of a long call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Phase {
+    /// Storing new rows.
+    Insert,
+    /// Routing labels, so that the server can split its buffers.
+    Split,
+    /// Receiving a result.
+    Fetch,
+    /// Deleting rows.
+    Delete,
+    /// Replacing rows.
+    Update,
+    /// Re-encrypting rows.
+    Rekey,
+}
+
+impl Phase {
+    /// The phase as JavaScript spells it.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Insert => "insert",
+            Self::Split => "split",
+            Self::Fetch => "fetch",
+            Self::Delete => "delete",
+            Self::Update => "update",
+            Self::Rekey => "rekey",
+        }
+    }
+}
+
+/// Called with no lock held, so it may use the client.
+pub type OnProgress<'a> = &'a (dyn Fn(Progress) + Send + Sync);
+
+/// No invariant here spans a point that can panic, so a poisoned lock is still good.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

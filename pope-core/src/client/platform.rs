@@ -1,0 +1,39 @@
+//! What the client asks of a browser or a native runtime.
+
+use super::Inbox;
+use crate::Result;
+use futures_util::future::BoxFuture;
+use std::time::Duration;
+
+/// A way to reach one server, with a clock and a scheduler.
+///
+/// The client drops a future that it no longer needs. That must release the future's timer or
+/// socket, so that a closed client keeps no process alive.
+pub trait Platform: Send + Sync + 'static {
+    /// Opens a WebSocket under [`SUBPROTOCOL`](crate::protocol::SUBPROTOCOL), and reports what then
+    /// happens on it to `inbox`. The client sets the deadline.
+    fn open(&self, inbox: Inbox) -> BoxFuture<'static, Result<Box<dyn Socket>>>;
+
+    /// Milliseconds since any fixed moment.
+    fn now(&self) -> u64;
+
+    /// Waits for at most a day.
+    fn sleep(&self, duration: Duration) -> BoxFuture<'static, ()>;
+
+    /// Runs a task in the background. It must not be polled before this returns, on this thread.
+    fn spawn(&self, task: BoxFuture<'static, ()>);
+
+    /// Lets timers, input and other tasks run.
+    fn yield_now(&self) -> BoxFuture<'static, ()>;
+}
+
+/// An open WebSocket, which closes when dropped.
+///
+/// The client holds its lock while it uses or drops one, so none of that may call the [`Inbox`].
+pub trait Socket: Send {
+    /// Queues a binary frame. A failure is reported later, through [`Inbox::closed`].
+    fn send(&mut self, frame: Vec<u8>);
+
+    /// The bytes that have been queued and not yet handed to the network.
+    fn buffered(&self) -> u64;
+}

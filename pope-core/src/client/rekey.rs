@@ -1,0 +1,311 @@
+//! Re-encrypting every row under a fresh data key, while others go on reading and writing.
+
+use super::{Call, Collection, OnProgress, Opened, Phase, Progress, write::BATCH_BYTES};
+use crate::protocol::{
+    CollectionInfo, Epoch, Positions, Rekey, Reply, Request, Rows, STAGE_SPAN, SealedRow, Target,
+};
+use crate::schema::{PlainRows, Schema};
+use crate::{Code, Error, Result, Retry, limits};
+use futures_util::future::{BoxFuture, Either, ready, select};
+use std::collections::HashSet;
+use std::mem;
+use std::sync::Arc;
+
+/// How often the switch is tried before writers are held back for it, and how often in all.
+const UNFENCED_TRIES: u32 = 3;
+const TRIES: u32 = 64;
+
+/// No log is longer, so a server cannot keep the client staging empty spans for ever.
+const MOST_POSITIONS: u64 = 1 << 40;
+
+/// The settings of a rekey.
+#[derive(Clone, Default)]
+pub struct RekeyOptions {
+    /// The stored fields, with any added indexes and nullable fields.
+    pub schema: Option<Arc<Schema>>,
+    /// Whether rows that fail authentication are deleted and reported, and not an error.
+    pub skip_damaged: bool,
+}
+
+/// The outcome of a rekey.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Rekeyed {
+    /// The rows under the new key, as of the last look at the collection.
+    pub rows: u64,
+    /// The positions of the rows that this call deleted because they failed authentication.
+    pub damaged: Vec<u64>,
+}
+
+impl Collection {
+    /// Re-encrypts every row under a fresh data key, into unsorted trees, and switches over
+    /// atomically. It carries on from where an interrupted call with the same schema stopped.
+    pub async fn rekey(
+        &self,
+        options: RekeyOptions,
+        on_progress: OnProgress<'_>,
+    ) -> Result<Rekeyed> {
+        let (old, info) = self.refresh().await?;
+        let schema = match &options.schema {
+            Some(wanted) => Arc::new(old.schema.extend(wanted)?),
+            None => old.schema.clone(),
+        };
+        let new = self.next_epoch(&old, &info, schema)?;
+        let mut copier = Copier {
+            collection: self,
+            old: &old,
+            new: &new,
+            skip_damaged: options.skip_damaged,
+            on_progress,
+            read: 0,
+            staged: 0,
+            staging: None,
+            rows: PlainRows::new(),
+            positions: Vec::new(),
+            bytes: 0,
+            seen: HashSet::new(),
+            removed: 0,
+            done: 0,
+            outcome: Rekeyed::default(),
+        };
+        let current = match copier.run().await {
+            Ok(info) => self.adopt(&old, &info, old.secret.clone())?,
+            // Another client may have finished this very rekey.
+            Err(error) if error.retry() == Retry::Reopen => self.refresh().await?.0,
+            Err(error) => return Err(error),
+        };
+        if current.target.epoch != new.target.epoch {
+            return Err(interfered());
+        }
+        Ok(copier.outcome)
+    }
+
+    /// The pending epoch if it is one of ours with this schema, or else a new one.
+    fn next_epoch(
+        &self,
+        old: &Opened,
+        info: &CollectionInfo,
+        schema: Arc<Schema>,
+    ) -> Result<Arc<Opened>> {
+        let open = |epoch| Opened::new(self.name(), info.id, epoch, old.secret.clone());
+        if let Some(pending) = &info.pending
+            && pending.number > old.target.epoch
+            && let Ok(pending) = open(pending)
+            && pending.schema.fields() == schema.fields()
+        {
+            return Ok(pending);
+        }
+        if info.next_epoch <= old.target.epoch {
+            return Err(self.link().unexpected());
+        }
+        let target = Target { epoch: info.next_epoch, ..old.target.clone() };
+        let settings = schema.settings(old.settings.fanout);
+        let header = old.header.rekeyed(schema)?.seal(&old.secret, &target, &settings)?;
+        open(&Epoch { number: target.epoch, settings, header })
+    }
+}
+
+struct Copier<'a> {
+    collection: &'a Collection,
+    old: &'a Opened,
+    new: &'a Opened,
+    skip_damaged: bool,
+    on_progress: OnProgress<'a>,
+    /// The positions below `read` have been read, and those below `staged` have been sent.
+    read: u64,
+    staged: u64,
+    /// The one step in flight, while the next is read and sealed.
+    staging: Option<BoxFuture<'a, Result<()>>>,
+    /// The rows between `staged` and `read`, in the new schema, and their size once sealed.
+    rows: PlainRows,
+    positions: Vec<u64>,
+    bytes: usize,
+    /// Without this, a row that the server repeated would become two good rows.
+    seen: HashSet<[u8; 16]>,
+    /// How many of the damaged rows have been deleted.
+    removed: usize,
+    done: u64,
+    outcome: Rekeyed,
+}
+
+impl<'a> Copier<'a> {
+    async fn run(&mut self) -> Result<CollectionInfo> {
+        let link = self.collection.link();
+        let mut step = Rekey::Begin {
+            old: self.old.sealed.clone(),
+            settings: self.new.settings.clone(),
+            header: self.new.sealed.clone(),
+        };
+        for tries in 0..TRIES {
+            let committing = matches!(step, Rekey::Commit { .. });
+            match link.request(self.request(step)).await? {
+                Reply::Collection(info) if committing => return Ok(info),
+                Reply::Staged { copied } if copied < self.staged => return Err(interfered()),
+                Reply::Staged { copied } if copied <= MOST_POSITIONS => {
+                    (self.read, self.staged) = (copied, copied);
+                }
+                _ => return Err(link.unexpected()),
+            }
+            let mut failures = (0, self.read);
+            while let Err(error) = self.scan().await {
+                if self.read > failures.1 {
+                    failures = (0, self.read);
+                }
+                link.retry(&mut failures.0, error).await?;
+            }
+            self.stage().await?;
+            self.settle().await?;
+            step = Rekey::Commit { fence: tries >= UNFENCED_TRIES };
+        }
+        Err(Code::Conflict
+            .error("rows are being written faster than rekey can copy them; run it again to go on"))
+    }
+
+    fn request(&self, step: Rekey) -> Request {
+        Request::Rekey { target: self.old.target.clone(), epoch: self.new.target.epoch, step }
+    }
+
+    /// Reads from `read` to the end of the log, and stages each batch that fills.
+    async fn scan(&mut self) -> Result<()> {
+        let link = self.collection.link();
+        let target = self.old.target.clone();
+        let request = Request::Scan { target, snapshot: None, from: self.read, limit: None };
+        let mut call = link.call(request).await?;
+        link.count_round();
+        let mut frame = self.next_rows(&mut call).await?;
+        let (end, live, ahead) = match frame.summary.take() {
+            Some(summary) if (self.read..=MOST_POSITIONS).contains(&summary.snapshot.rows) => {
+                let &[live] = &summary.counts[..] else { return Err(link.unexpected()) };
+                (summary.snapshot.rows, live, summary.total)
+            }
+            _ => return Err(link.unexpected()),
+        };
+        let undeleted = (self.outcome.damaged.len() - self.removed) as u64;
+        self.outcome.rows = live.saturating_sub(undeleted);
+        self.done = live.saturating_sub(ahead);
+        loop {
+            let positions = frame.positions.parse().map_err(|error| link.breach(error))?;
+            let rows = frame.batch.parse(self.old.settings.stride());
+            let rows = rows.map_err(|error| link.breach(error))?;
+            if rows.len() != positions.len() || rows.is_empty() && !frame.last {
+                return Err(link.unexpected());
+            }
+            if !frame.last {
+                call.send(Request::More);
+            }
+            let mut plain = PlainRows::new();
+            for (count, (position, row)) in (1usize..).zip(positions.into_iter().zip(rows)) {
+                if !(self.read..end).contains(&position) {
+                    return Err(link.unexpected());
+                }
+                self.skip_to(position).await?;
+                self.copy(position, row, &mut plain)?;
+                if self.bytes >= BATCH_BYTES || self.positions.len() == limits::BATCH_ROWS {
+                    self.stage().await?;
+                }
+                if count % 1024 == 0 {
+                    link.pause().await;
+                }
+            }
+            let (done, total) = (self.done, Some(live.max(self.done)));
+            (self.on_progress)(Progress { phase: Phase::Rekey, done, total });
+            if frame.last {
+                return self.skip_to(end).await;
+            }
+            link.pause().await;
+            frame = self.next_rows(&mut call).await?;
+        }
+    }
+
+    async fn next_rows(&self, call: &mut Call) -> Result<Rows> {
+        match call.next().await? {
+            Reply::Rows(rows) => Ok(rows),
+            _ => Err(self.collection.link().unexpected()),
+        }
+    }
+
+    /// Passes over deleted positions, and leaves room in the span for the row at `position`.
+    async fn skip_to(&mut self, position: u64) -> Result<()> {
+        while position - self.staged >= STAGE_SPAN {
+            self.read = self.staged + STAGE_SPAN;
+            self.stage().await?;
+        }
+        self.read = position;
+        Ok(())
+    }
+
+    fn copy(&mut self, position: u64, row: SealedRow<'_>, plain: &mut PlainRows) -> Result<()> {
+        plain.clear();
+        if self.old.keys.open_row(row, plain).is_ok_and(|id| self.seen.insert(id)) {
+            self.new.schema.convert(&self.old.schema, plain.get(0), &mut self.rows)?;
+            self.bytes += self.new.keys.sealed_len(self.rows.get(self.positions.len()).len());
+            self.positions.push(position);
+        } else if self.skip_damaged {
+            self.outcome.damaged.push(position);
+            self.outcome.rows = self.outcome.rows.saturating_sub(1);
+        } else {
+            // The connection stays open, since any writer's token can append such a row.
+            return Err(Code::Integrity.error(format!(
+                "the row at position {position} fails authentication or repeats another; \
+                 rekey with the option to skip damaged rows deletes such rows"
+            )));
+        }
+        self.read = position + 1;
+        self.done = self.done.saturating_add(1);
+        Ok(())
+    }
+
+    /// Sends the rows that have been read.
+    async fn stage(&mut self) -> Result<()> {
+        let (from, to) = (self.staged, self.read);
+        if from == to {
+            return Ok(());
+        }
+        let order: Vec<u32> = (0..self.rows.len() as u32).collect();
+        let rows = self.new.keys.seal(&self.rows, &order)?;
+        self.settle().await?;
+        self.remove_damaged().await?;
+        let positions = Positions::new(&mem::take(&mut self.positions));
+        (self.staged, self.bytes) = (to, 0);
+        self.rows.clear();
+        let link = self.collection.link();
+        let request = self.request(Rekey::Stage { from, to, positions, rows });
+        let staging: BoxFuture<'a, _> = Box::pin(async move {
+            match link.request(request).await? {
+                Reply::Staged { copied } if copied == to => Ok(()),
+                Reply::Staged { .. } => Err(interfered()),
+                _ => Err(link.unexpected()),
+            }
+        });
+        // One poll sends it.
+        match select(staging, ready(())).await {
+            Either::Left((outcome, _)) => return outcome,
+            Either::Right(((), staging)) => self.staging = Some(staging),
+        }
+        link.platform().yield_now().await;
+        Ok(())
+    }
+
+    async fn settle(&mut self) -> Result<()> {
+        match self.staging.take() {
+            Some(staging) => staging.await,
+            None => Ok(()),
+        }
+    }
+
+    /// A step must supply every live row of its span, so the damaged ones go first.
+    async fn remove_damaged(&mut self) -> Result<()> {
+        let damaged = &self.outcome.damaged[self.removed..];
+        if !damaged.is_empty() {
+            let mut deleter = self.collection.deleter();
+            deleter.delete(damaged.to_vec(), &|_| ()).await?;
+            deleter.finish(&|_| ()).await?;
+            self.removed = self.outcome.damaged.len();
+        }
+        Ok(())
+    }
+}
+
+fn interfered() -> Error {
+    Code::Conflict.error("another client is changing the collection's keys; run rekey again")
+}

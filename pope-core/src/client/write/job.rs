@@ -1,0 +1,209 @@
+//! One batch, applied exactly once however often it has to be sent.
+
+use super::convert;
+use crate::cipher::{self, Resume};
+use crate::client::{Collection, Link, Opened};
+use crate::protocol::{Batch, Bytes, Positions, Reply, Request, Write, WriteId, Written};
+use crate::schema::{PlainRows, Schema};
+use crate::{Code, Error, Result, Retry, limits};
+use std::sync::Arc;
+
+/// The bytes of rows and positions that fit a frame beside the rest of a write.
+const FRAME_ROOM: usize = limits::FRAME_BYTES - (16 << 10);
+
+/// The most bytes that a position takes.
+const POSITION_BYTES: usize = 10;
+
+/// Ends the memo of a batch that was stored as two halves.
+const HALVED: u8 = 1;
+
+/// Rows to insert, positions to delete, or pairs of them to replace.
+pub(super) struct Changes {
+    pub schema: Arc<Schema>,
+    pub rows: PlainRows,
+    pub positions: Vec<u64>,
+}
+
+impl Changes {
+    pub fn new(schema: Arc<Schema>) -> Self {
+        Self { schema, rows: PlainRows::new(), positions: Vec::new() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.rows.len().max(self.positions.len())
+    }
+
+    /// Rewrites the rows for `schema`, if a rekey has added fields to it.
+    pub fn extend_to(&mut self, schema: &Arc<Schema>) -> Result<()> {
+        if schema.fields().len() > self.schema.fields().len() {
+            self.rows = convert(&self.schema, schema, self.rows.iter())?;
+            self.schema = schema.clone();
+        }
+        Ok(())
+    }
+}
+
+/// Some of a window's changes, in the order that the server will see.
+pub(super) struct Job {
+    pub changes: Arc<Changes>,
+    pub order: Vec<u32>,
+    pub name: Option<Name>,
+}
+
+/// What lets a later attempt at a resumable insert recognise a batch.
+#[derive(Clone)]
+pub(super) struct Name {
+    pub resume: Arc<Resume>,
+    pub window: u64,
+    pub batch: u32,
+    /// 1 for a whole batch. The halves of part `n` are `2n` and `2n + 1`.
+    pub part: u32,
+    pub digest: [u8; 32],
+}
+
+impl Job {
+    /// Gives the number of rows changed. The caller counts the first round.
+    pub async fn run(self, collection: Collection) -> Result<u64> {
+        let mut changed = 0;
+        let mut parts = vec![self];
+        while let Some(part) = parts.pop() {
+            let written = part.send(&collection).await?;
+            if written.memo == part.memo(true) && part.order.len() > 1 {
+                collection.link().count_round();
+                parts.extend(part.halves());
+                continue;
+            }
+            if written.memo != part.memo(false) {
+                return Err(different_rows());
+            }
+            let (count, most) = (written.changed as usize, part.order.len());
+            if count > most || count < most && part.changes.positions.is_empty() {
+                return Err(collection.link().unexpected());
+            }
+            changed += count as u64;
+        }
+        Ok(changed)
+    }
+
+    async fn send(&self, collection: &Collection) -> Result<Written> {
+        let link = collection.link();
+        let id = match &self.name {
+            Some(Name { resume, window, batch, part, .. }) => {
+                resume.write_id(*window, u64::from(*part) << 32 | u64::from(*batch))
+            }
+            None => cipher::random()?,
+        };
+        let (mut failures, mut first) = (0, true);
+        loop {
+            let opened = collection.opened();
+            // Sealing again for a retry is rare, and cheaper than keeping every batch in flight.
+            let (rows, deletes, memo) = match self.seal(&opened)? {
+                Some((rows, deletes)) => (rows, deletes, self.memo(false)),
+                // A rekey has made the rows too wide for a frame. The batch may already be stored,
+                // so its id is claimed for the two halves before they are sent.
+                None => (Batch::default(), Positions::default(), self.memo(true)),
+            };
+            let expires = memo.is_none();
+            let forget = take_forgotten(collection);
+            let write = Write { target: opened.target.clone(), id, memo, rows, deletes, forget };
+            match attempt(link, write).await {
+                Ok(written) => {
+                    if first && expires {
+                        collection.outbox().forget.push(id);
+                    }
+                    return Ok(written);
+                }
+                Err(error) => recover(collection, &opened, &mut failures, error).await?,
+            }
+            first = false;
+        }
+    }
+
+    /// Gives nothing if the batch would not fit a frame.
+    fn seal(&self, opened: &Opened) -> Result<Option<(Batch, Positions)>> {
+        let Changes { schema, rows, positions } = &*self.changes;
+        let picked = || self.order.iter().map(|&row| row as usize);
+        let positions: Vec<u64> = picked().filter_map(|row| positions.get(row).copied()).collect();
+        let batch = if rows.is_empty() {
+            Batch::default()
+        } else if schema.fields().len() == opened.schema.fields().len() {
+            opened.keys.seal(rows, &self.order)?
+        } else {
+            let rows = convert(schema, &opened.schema, picked().map(|row| rows.get(row)))?;
+            opened.keys.seal(&rows, &(0..rows.len() as u32).collect::<Vec<_>>())?
+        };
+        let bytes = batch.labels.len() + batch.rows.len() + positions.len() * POSITION_BYTES;
+        Ok((bytes <= FRAME_ROOM).then(|| (batch, Positions::new(&positions))))
+    }
+
+    fn memo(&self, halved: bool) -> Option<Bytes> {
+        let mut memo = self.name.as_ref().map_or(Vec::new(), |name| name.digest.to_vec());
+        memo.extend(halved.then_some(HALVED));
+        (!memo.is_empty()).then(|| memo.into())
+    }
+
+    fn halves(&self) -> [Self; 2] {
+        let (low, high) = self.order.split_at(self.order.len() / 2);
+        let half = |order: &[u32], side: u32| Self {
+            changes: self.changes.clone(),
+            order: order.to_vec(),
+            name: self.name.clone().map(|name| Name { part: name.part * 2 + side, ..name }),
+        };
+        [half(high, 1), half(low, 0)]
+    }
+}
+
+/// Leaves a memo under an id unless it has one, and gives the one that it has.
+pub(super) async fn claim(collection: &Collection, id: WriteId, memo: Bytes) -> Result<Bytes> {
+    let link = collection.link();
+    let mut failures = 0;
+    link.count_round();
+    loop {
+        let opened = collection.opened();
+        let write = Write {
+            target: opened.target.clone(),
+            id,
+            memo: Some(memo.clone()),
+            rows: Batch::default(),
+            deletes: Positions::default(),
+            forget: Vec::new(),
+        };
+        match attempt(link, write).await {
+            Ok(written) => return written.memo.ok_or_else(|| link.unexpected()),
+            Err(error) => recover(collection, &opened, &mut failures, error).await?,
+        }
+    }
+}
+
+async fn attempt(link: &Link, write: Write) -> Result<Written> {
+    let mut call = link.call(Request::Write(write)).await?;
+    match call.next().await? {
+        Reply::Written(written) => Ok(written),
+        _ => Err(link.unexpected()),
+    }
+}
+
+/// Does what a failed write needs before it is sent again, or gives the failure back.
+async fn recover(
+    collection: &Collection,
+    opened: &Opened,
+    failures: &mut u32,
+    error: Error,
+) -> Result<()> {
+    if error.retry() == Retry::Reopen {
+        collection.reopen(opened).await?;
+    } else {
+        collection.link().retry(failures, error).await?;
+    }
+    collection.link().count_round();
+    Ok(())
+}
+
+fn take_forgotten(collection: &Collection) -> Vec<WriteId> {
+    let forget = &mut collection.outbox().forget;
+    forget.split_off(forget.len().saturating_sub(limits::CALLS))
+}
+
+pub(super) fn different_rows() -> Error {
+    Code::Conflict.error("this id was used before to insert different rows; use a new id")
+}

@@ -1,0 +1,45 @@
+//! The paper's Insert, and deletes and updates: shuffled, sealed in batches, and applied once.
+
+mod job;
+mod pipeline;
+mod single;
+mod writer;
+
+pub use writer::{InsertOptions, Window, Writer};
+
+use super::Opened;
+use crate::Result;
+use crate::protocol::WriteId;
+use crate::schema::{PlainRows, Schema};
+
+/// The size at which a batch closes. It takes about 10 ms to seal in WebAssembly, and leaves room in
+/// a frame for one more row of the largest size.
+pub(super) const BATCH_BYTES: usize = 1 << 20;
+
+/// What a collection keeps between writes.
+#[derive(Default)]
+pub(super) struct Outbox {
+    /// The batch that single inserts may still join.
+    gathering: Option<single::Gathering>,
+    /// Writes that were sent once and acknowledged, so that no copy of them can still arrive.
+    forget: Vec<WriteId>,
+}
+
+/// About how many bytes a batch spends on a row beyond its [`stable_len`](crate::cipher::stable_len):
+/// its labels, its seal, and fields that are zero or null.
+fn row_overhead(opened: &Opened) -> usize {
+    opened.keys.sealed_len(0) + 4 * opened.schema.fields().len()
+}
+
+/// The given rows of `old`, as rows of a schema that a rekey has extended.
+fn convert<'a>(
+    old: &Schema,
+    new: &Schema,
+    rows: impl Iterator<Item = &'a [u8]>,
+) -> Result<PlainRows> {
+    let mut converted = PlainRows::new();
+    for row in rows {
+        new.convert(old, row, &mut converted)?;
+    }
+    Ok(converted)
+}
