@@ -143,6 +143,12 @@ test("text above the header is reported", async () => {
   assert.deepEqual((await look(`sep=,\n${save()}`)).notes, []);
 });
 
+test("a title as wide as the table stops the import, with the header's line as a choice", async () => {
+  const text = "Payroll, March\n\nname,pay\nAda,1\nBo,2\nCy,3\n";
+  const [{ choices }] = (await look(text)).problems;
+  assert.deepEqual((await rowsOf(text, settle({}, choices.at(-1))))[0], { name: "Ada", pay: 1 });
+});
+
 test("a last row of totals is kept or left out as asked, and never by default", async () => {
   const text = "name,pay\nAda,1\nBo,2\nTotal,3\n";
   assert.match((await look(text)).problems[0].message, /line 4, looks like totals/);

@@ -10,17 +10,7 @@ import { BAD_QUOTE, IGNORE_QUOTES } from "./records.js";
 import { Digest } from "./source.js";
 import { Survey } from "./survey.js";
 import { readTable, TOO_FEW_CELLS } from "./table.js";
-import type {
-  BadCell,
-  Choice,
-  Column,
-  InspectOptions,
-  Inspection,
-  Layout,
-  Problem,
-  ReadOptions,
-  Source,
-} from "./types.js";
+import type { Choice, Column, InspectOptions, Inspection, Layout, Problem, ReadOptions, Source } from "./types.js";
 
 const BAD_CELLS_KEPT = 100;
 
@@ -183,11 +173,11 @@ async function check(
     message,
     line,
     ...(column && { column }),
-    choices: cures(badCells, options),
+    choices: cures(inspection),
   });
 }
 
-function cures(badCells: BadCell[], { fields }: ReadOptions): Choice[] {
+function cures({ badCells, badRows, layout, options: { fields } }: Inspection): Choice[] {
   const columns = new Set(
     badCells.flatMap(({ column, value }) => (fields || value === undefined ? [] : (column ?? []))),
   );
@@ -195,6 +185,12 @@ function cures(badCells: BadCell[], { fields }: ReadOptions): Choice[] {
   for (const column of columns) choices.push(columnChoice(`keep "${column}" as text`, column, { type: "text" }));
   if (badCells.some(({ reason }) => reason.startsWith(TOO_FEW_CELLS))) {
     choices.push({ label: "read missing cells as null", options: { padRows: true } });
+  }
+  // One row of words just below the header may be the real header.
+  const line = badCells[0]?.line ?? 0;
+  const onlyWords = badCells.every(({ value }) => value !== undefined && !/\d/.test(value));
+  if (badRows === 1 && onlyWords && layout.headerLine > 0 && line <= layout.headerLine + 2) {
+    choices.push({ label: `the column names are on line ${line}`, options: { headerLine: line } });
   }
   if (badCells.some(({ reason }) => reason === BAD_QUOTE)) choices.push(IGNORE_QUOTES);
   return choices;

@@ -9,6 +9,8 @@ import type { Layout, ReadOptions, Source } from "./types.js";
 const DELIMITERS = ["\t", ";", "|", ","];
 const SAMPLE_RECORDS = 200;
 const PREAMBLE_RECORDS = 50;
+/** Empty ones included: a spreadsheet may save its full width. */
+const MAX_CELLS = 16_384;
 
 interface Sampled {
   line: number;
@@ -50,8 +52,8 @@ export async function detectLayout(source: Source, encoding: string, options: Re
       options.headerLine ? `Line ${options.headerLine} holds no column names.` : "The file has no rows.",
     );
   }
-  if (first.filled.length > MAX_COLUMNS) {
-    throw unreadable(`Line ${first.line} has ${first.filled.length} columns, and the limit is ${MAX_COLUMNS}.`);
+  if (first.filled.length > MAX_COLUMNS || commonWidth(records).width > MAX_CELLS || first.cells.length > MAX_CELLS) {
+    throw unreadable(`Line ${first.line} has too many columns; the limit is ${MAX_COLUMNS}.`);
   }
   if (options.headerLine === undefined && looksLikeData(first, records[at + 1])) {
     throw unreadable(`Line ${first.line} looks like data, not like the names of the columns.`, [
@@ -165,7 +167,7 @@ function findHeader(records: Sampled[]): number {
     if (!candidate) return false;
     // A data frame's index has no name.
     if (filled.length === width - 1 && cells[0] === "") return false;
-    if (cells.length === 1) return true;
+    if (cells.length === 1 || (filled.length === 1 && candidate.filled.length > 2)) return true;
     if (!candidate.filled.every(isName)) return false;
     const valuesBelow = later.slice(fuller + 1).some((record) => !record.filled.every(isName));
     const valuesBetween = later

@@ -21,6 +21,8 @@ export interface Reading {
 }
 
 const [ZERO, NINE, POINT, COMMA, MINUS, DOLLAR] = [48, 57, 46, 44, 45, 36];
+/** More than any floating-point number takes when written out. */
+const MAX_CHARS = 400;
 const POWERS_OF_TEN = Array.from({ length: 309 }, (_, power) => Number(`1e${power}`));
 
 const CODES = "USD|EUR|GBP|JPY|CHF|CAD|AUD|NZD|CNY|INR|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR";
@@ -42,6 +44,7 @@ export function isDigit(code: number): boolean {
 }
 
 export function splitNumeral(text: string): Numeral | undefined {
+  if (text.length > MAX_CHARS) return undefined;
   const first = text.charCodeAt(0);
   const start = first === MINUS || first === DOLLAR ? 1 : 0;
   let at = start;
@@ -55,7 +58,7 @@ export function splitNumeral(text: string): Numeral | undefined {
 }
 
 function splitDecorated(written: string): Numeral | undefined {
-  if (written.length > 400 || !MAY_BE_DECORATED.test(written)) return undefined;
+  if (!MAY_BE_DECORATED.test(written)) return undefined;
   const text = written.replace(TYPOGRAPHY, (character) => PLAIN_FORMS[character] ?? character.normalize("NFKC"));
   const parts = DECORATED.exec(text)?.groups;
   if (!parts) {
