@@ -1,0 +1,298 @@
+//! The client as a comparison oracle: it checks each step of a descent, and only then answers.
+//!
+//! The paper's "Privacy against a malicious server" is enforced here. Nothing that the server says
+//! about the tree is trusted; the guard builds its own picture from authenticated pivots.
+
+use super::breach;
+use super::oracle::Learnt;
+use crate::Result;
+use crate::cipher::Keys;
+use crate::limits::LABEL_TAG_BYTES;
+use crate::protocol::{Hint, Labels, Node, PivotName, Step, varint};
+use std::ops::Range;
+
+/// A part of the order: the labels above pivot `lo`, up to and including pivot `hi`.
+#[derive(Clone)]
+struct Slot {
+    lo: Option<usize>,
+    hi: Option<usize>,
+    /// The endpoints that lie in it.
+    endpoints: Range<usize>,
+    parent: usize,
+    depth: u16,
+    /// The pivots that divide it, which are none until they do, and the first of its parts.
+    pivots: Range<usize>,
+    first: usize,
+}
+
+pub(super) struct Guard {
+    index: usize,
+    width: usize,
+    fanout: usize,
+    /// Points in ascending order. An endpoint lies before a label that equals it, so a value with
+    /// zeros for its tie-breaking bits lies before all of its ties: the paper's origin bits.
+    endpoints: Vec<Vec<u8>>,
+    /// Whether the query lets the server follow one rank as well.
+    ranked: bool,
+    /// The steps left for each endpoint, as of the last restart.
+    allowance: u16,
+    slots: Vec<Slot>,
+    /// Plaintext pivots, back to back, and their names.
+    pivots: Vec<u8>,
+    names: Vec<PivotName>,
+    /// The last slot divided for the rank. The next must lie inside it.
+    rank: usize,
+    /// The slots that the current step divided, and how many labels it may still stream.
+    step: Vec<usize>,
+    unrouted: u64,
+    opened: Vec<u8>,
+}
+
+impl Guard {
+    pub fn new(
+        index: u8,
+        width: usize,
+        fanout: u8,
+        endpoints: Vec<Vec<u8>>,
+        ranked: bool,
+        allowance: u16,
+    ) -> Self {
+        let mut guard = Self {
+            index: index.into(),
+            width,
+            fanout: fanout.into(),
+            endpoints,
+            ranked,
+            allowance,
+            slots: Vec::new(),
+            pivots: Vec::new(),
+            names: Vec::new(),
+            rank: 0,
+            step: Vec::new(),
+            unrouted: 0,
+            opened: Vec::new(),
+        };
+        guard.restart();
+        guard
+    }
+
+    /// The steps that each endpoint has left.
+    pub fn allowance(&self) -> u16 {
+        self.allowance - self.slots.iter().map(|slot| slot.depth).max().unwrap_or(0)
+    }
+
+    /// Where the descent has brought each endpoint, if it has begun.
+    pub fn hints(&self) -> Option<Vec<Hint>> {
+        let name = |pivot: Option<usize>| pivot.map(|pivot| self.names[pivot]);
+        let hint = |slot: usize| Hint {
+            below: name(self.slots[slot].lo),
+            above: name(self.slots[slot].hi),
+        };
+        (self.slots.len() > 1).then(|| self.endpoint_slots().map(hint).collect())
+    }
+
+    /// Checks a step's nodes, and gives the order of each sample.
+    pub fn begin_step(&mut self, keys: &Keys, step: &Step) -> Result<Vec<u8>> {
+        if step.restart {
+            self.restart();
+        }
+        if step.nodes.is_empty() {
+            return Err(breach("sent a step with no node"));
+        }
+        self.step.clear();
+        self.unrouted = step.total;
+        let mut orders = Vec::new();
+        for node in &step.nodes {
+            self.check_path(node.slot as usize)?;
+            self.divide(keys, node, &mut orders)?;
+            self.step.push(node.slot as usize);
+        }
+        Ok(orders)
+    }
+
+    /// The pivots of the step that was just begun.
+    pub fn learnt(&self, step: &Step) -> Vec<Learnt<'_>> {
+        let learnt = |node: &Node| {
+            let Slot { lo, hi, pivots, .. } = self.slots[node.slot as usize].clone();
+            Learnt {
+                pivots: pivots.map(|pivot| (self.pivot(pivot), self.names[pivot])).collect(),
+                leaf: node.sample.then(|| [lo, hi].map(|end| end.map(|pivot| self.pivot(pivot)))),
+            }
+        };
+        step.nodes.iter().map(learnt).collect()
+    }
+
+    /// The undivided slot that holds each endpoint.
+    pub fn endpoint_slots(&self) -> impl Iterator<Item = usize> {
+        self.endpoints.iter().map(|endpoint| self.descend(0, endpoint, self.width))
+    }
+
+    /// Checks a frame of labels, and gives the slot of each, with their number.
+    pub fn route(&mut self, keys: &Keys, frame: &Labels) -> Result<(Vec<u8>, u64)> {
+        let (mut answer, mut count) = (Vec::new(), 0);
+        for run in &frame.runs {
+            let slot = *self
+                .step
+                .get(run.node as usize)
+                .ok_or_else(|| breach("streamed labels for no node"))?;
+            keys.open_labels(self.index, &run.labels, &mut self.opened)?;
+            count += (self.opened.len() / self.width) as u64;
+            answer.reserve(self.opened.len() / self.width);
+            // With the width a constant, the usual case compiles to plain 128-bit comparisons.
+            let inside = match self.width {
+                16 => self.partition(slot, 16, &mut answer),
+                width => self.partition(slot, width, &mut answer),
+            };
+            if !inside {
+                return Err(breach("streamed a label from outside its node's interval"));
+            }
+        }
+        if count > self.unrouted || (count == 0 && !frame.last) {
+            return Err(breach("streamed more than it announced"));
+        }
+        self.unrouted -= count;
+        Ok((answer, count))
+    }
+
+    fn restart(&mut self) {
+        self.allowance = self.allowance();
+        let endpoints = 0..self.endpoints.len();
+        self.slots = vec![Slot {
+            lo: None,
+            hi: None,
+            endpoints,
+            parent: 0,
+            depth: 0,
+            pivots: 0..0,
+            first: 0,
+        }];
+        self.pivots.clear();
+        self.names.clear();
+        self.rank = 0;
+    }
+
+    /// A slot may be divided once, if it holds an endpoint or continues the one path to a rank.
+    fn check_path(&mut self, number: usize) -> Result<()> {
+        let off_path = || breach("took a step off the query's path");
+        let slot =
+            self.slots.get(number).filter(|slot| slot.pivots.is_empty()).ok_or_else(off_path)?;
+        if slot.depth >= self.allowance {
+            return Err(breach("asked for more steps than any query needs"));
+        }
+        if slot.endpoints.is_empty() {
+            let mut outer = number;
+            while outer > self.rank {
+                outer = self.slots[outer].parent;
+            }
+            if !self.ranked || outer != self.rank {
+                return Err(off_path());
+            }
+            self.rank = number;
+        }
+        Ok(())
+    }
+
+    fn divide(&mut self, keys: &Keys, node: &Node, orders: &mut Vec<u8>) -> Result<()> {
+        let (number, width, sealed_width) =
+            (node.slot as usize, self.width, self.width + LABEL_TAG_BYTES);
+        let count = node.pivots.len() / sealed_width;
+        if !(1..=self.fanout).contains(&count) {
+            return Err(breach("sent a node with no pivot or more than L"));
+        }
+        keys.open_labels(self.index, &node.pivots, &mut self.opened)?;
+        let label = |at: usize| &self.opened[at * width..][..width];
+        let mut order: Vec<u8> = (0..count as u8).collect();
+        if node.sample {
+            // An insertion sort, whose work depends only on the order that the answer reveals.
+            for next in 1..count {
+                let place =
+                    order[..next].partition_point(|&at| less(label(at.into()), label(next), width));
+                order[place..=next].rotate_right(1);
+            }
+            orders.extend_from_slice(&order);
+        }
+        let start = self.names.len();
+        for at in order.into_iter().map(usize::from) {
+            self.pivots.extend_from_slice(&self.opened[at * width..][..width]);
+            self.names.push(std::array::from_fn(|byte| node.pivots[at * sealed_width + byte]));
+        }
+
+        let (whole, first) = (self.slots[number].clone(), self.slots.len());
+        let mut from = whole.endpoints.start;
+        for part in 0..=count {
+            let lo = if part == 0 { whole.lo } else { Some(start + part - 1) };
+            let hi = if part == count { whole.hi } else { Some(start + part) };
+            if lo.zip(hi).is_some_and(|(lo, hi)| !less(self.pivot(lo), self.pivot(hi), width)) {
+                return Err(breach(
+                    "sent a pivot out of order or from outside its node's interval",
+                ));
+            }
+            let up_to_hi =
+                |endpoint: &Vec<u8>| hi.is_none_or(|hi| !less(self.pivot(hi), endpoint, width));
+            let to = from + self.endpoints[from..whole.endpoints.end].partition_point(up_to_hi);
+            let (endpoints, depth) = (from..to, whole.depth + 1);
+            self.slots.push(Slot {
+                lo,
+                hi,
+                endpoints,
+                parent: number,
+                depth,
+                pivots: 0..0,
+                first: 0,
+            });
+            from = to;
+        }
+        (self.slots[number].pivots, self.slots[number].first) = (start..start + count, first);
+        Ok(())
+    }
+
+    /// Answers for the opened labels, and says whether all of them lie in the slot.
+    #[inline(always)]
+    fn partition(&self, number: usize, width: usize, answer: &mut Vec<u8>) -> bool {
+        let slot = &self.slots[number];
+        let (lo, hi) =
+            (slot.lo.map(|pivot| self.pivot(pivot)), slot.hi.map(|pivot| self.pivot(pivot)));
+        let mut inside = true;
+        for label in self.opened.chunks_exact(width) {
+            inside &= lo.is_none_or(|lo| less(lo, label, width))
+                & hi.is_none_or(|hi| !less(hi, label, width));
+            varint::put(answer, (self.descend(number, label, width) - slot.first) as u64);
+        }
+        inside
+    }
+
+    /// The undivided slot that holds a label, from one that does.
+    #[inline(always)]
+    fn descend(&self, mut number: usize, label: &[u8], width: usize) -> usize {
+        loop {
+            let slot = &self.slots[number];
+            let (mut base, mut size) = (slot.pivots.start, slot.pivots.len());
+            if size == 0 {
+                return number;
+            }
+            let passes =
+                |pivot: usize| usize::from(less(&self.pivots[pivot * width..], label, width));
+            // Labels come in random order, so a search without branches is much the quicker.
+            while size > 1 {
+                let half = size / 2;
+                base += half * passes(base + half - 1);
+                size -= half;
+            }
+            number = slot.first + base + passes(base) - slot.pivots.start;
+        }
+    }
+
+    fn pivot(&self, pivot: usize) -> &[u8] {
+        &self.pivots[pivot * self.width..][..self.width]
+    }
+}
+
+/// Compares the first `width` bytes of two labels. The work is the same whether or not they tie.
+#[inline(always)]
+fn less(a: &[u8], b: &[u8], width: usize) -> bool {
+    let blocks = a[..width].as_chunks().0.iter().zip(b[..width].as_chunks().0);
+    blocks.rev().fold(false, |later, (a, b)| {
+        let (a, b) = (u128::from_be_bytes(*a), u128::from_be_bytes(*b));
+        (a < b) | ((a == b) & later)
+    })
+}

@@ -1,0 +1,136 @@
+//! The rows that the client holds to sort, in bounded memory.
+
+use super::Found;
+use crate::protocol::Direction;
+use crate::schema::PlainRows;
+use std::cmp::Ordering;
+
+/// So many rows are sorted at a time, which keeps each stretch of work short.
+const SORTED_AT_ONCE: usize = 1 << 16;
+
+/// What a row costs besides its bytes, key and label, with its share of the check for repeats.
+pub(super) const ROW_OVERHEAD: usize = 64;
+
+/// A row's place in the order: its exact key, and then its label to break ties.
+pub(super) type Place<'a> = (&'a [u8], &'a [u8]);
+
+pub(super) fn compare(direction: Direction, a: Place<'_>, b: Place<'_>) -> Ordering {
+    if direction == Direction::Ascending { a.cmp(&b) } else { b.cmp(&a) }
+}
+
+pub(super) struct Run {
+    direction: Direction,
+    width: usize,
+    /// Whether all keys have one length, so that a prefix may go on into the label.
+    scalar: bool,
+    positions: Vec<u64>,
+    rows: PlainRows,
+    /// Each row's label, and then its key.
+    places: PlainRows,
+    order: Vec<Entry>,
+    /// How much of `order` is sorted, and how much of that has been handed out.
+    sorted: usize,
+    taken: usize,
+}
+
+#[derive(Clone, Copy)]
+struct Entry {
+    /// The start of the row's place, which settles nearly every comparison.
+    prefix: (u64, u64),
+    row: u32,
+}
+
+impl Run {
+    pub fn new(direction: Direction, width: usize, scalar: bool) -> Self {
+        let (rows, places) = (PlainRows::new(), PlainRows::new());
+        Self {
+            direction,
+            width,
+            scalar,
+            positions: Vec::new(),
+            rows,
+            places,
+            order: Vec::new(),
+            sorted: 0,
+            taken: 0,
+        }
+    }
+
+    pub fn emptied(&self) -> Self {
+        Self::new(self.direction, self.width, self.scalar)
+    }
+
+    pub fn len(&self) -> usize {
+        self.order.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.rows.as_bytes().len() + self.places.as_bytes().len() + self.len() * ROW_OVERHEAD
+    }
+
+    /// `place` is the row's label and then its key.
+    pub fn push(&mut self, position: u64, row: &[u8], place: &[u8]) {
+        let (label, key) = place.split_at(self.width);
+        let mut start = [0; 16];
+        let length = key.len().min(16);
+        start[..length].copy_from_slice(&key[..length]);
+        if self.scalar {
+            start[9..].copy_from_slice(&label[8..15]);
+        }
+        let start = u128::from_be_bytes(start);
+        let start = if self.direction == Direction::Ascending { start } else { !start };
+        self.order.push(Entry {
+            prefix: ((start >> 64) as u64, start as u64),
+            row: self.positions.len() as u32,
+        });
+        self.positions.push(position);
+        self.rows.push(row);
+        self.places.push(place);
+    }
+
+    /// Keeps the half of the rows that come first, and gives the label and key of the last of them.
+    pub fn halve(&mut self) -> Vec<u8> {
+        let keep = self.len().div_ceil(2);
+        self.sort_next(keep);
+        let mut half = self.emptied();
+        for row in self.order[..keep].iter().map(|entry| entry.row as usize) {
+            half.push(self.positions[row], self.rows.get(row), self.places.get(row));
+        }
+        *self = half;
+        self.places.get(keep - 1).to_vec()
+    }
+
+    /// Moves the next rows, in order, into a batch.
+    pub fn take(&mut self, found: &mut Found) {
+        if self.taken == self.sorted {
+            self.sort_next(SORTED_AT_ONCE);
+        }
+        while self.taken < self.sorted
+            && found.positions.len() < 4096
+            && found.rows.as_bytes().len() < 256 << 10
+        {
+            let row = self.order[self.taken].row as usize;
+            found.positions.push(self.positions[row]);
+            found.rows.push(self.rows.get(row));
+            found.labels.extend_from_slice(&self.places.get(row)[..self.width]);
+            self.taken += 1;
+        }
+    }
+
+    fn sort_next(&mut self, count: usize) {
+        let (direction, width, places) = (self.direction, self.width, &self.places);
+        let place = |entry: &Entry| {
+            let (label, key) = places.get(entry.row as usize).split_at(width);
+            (key, label)
+        };
+        let order = |a: &Entry, b: &Entry| {
+            a.prefix.cmp(&b.prefix).then_with(|| compare(direction, place(a), place(b)))
+        };
+        let mut rest = &mut self.order[self.sorted..];
+        if rest.len() > count {
+            rest = rest.select_nth_unstable_by(count, order).0;
+        }
+        rest.sort_unstable_by(order);
+        self.sorted += rest.len();
+    }
+}
