@@ -1,0 +1,189 @@
+//! Inserts, deletes and updates.
+//!
+//! Rows come as `width` values each. That is fewer than the schema's fields if a rekey has just added
+//! some, which are then null.
+
+use crate::collection::Collection;
+use crate::error::{Outcome, misuse};
+use crate::task::{State, Task, number};
+use crate::values::Values;
+use js_sys::Promise;
+use pope_core::client::query::Found;
+use pope_core::client::{InsertOptions, OnProgress, Window, Writer};
+use pope_core::schema::{PlainRows, Schema, Value, in_row};
+use pope_core::{Code, Result};
+use wasm_bindgen::prelude::*;
+
+#[wasm_bindgen]
+impl Collection {
+    #[wasm_bindgen(unchecked_return_type = "Promise<void>")]
+    pub fn insert(&self, task: &Task, values: &[u8], width: usize) -> Outcome<Promise> {
+        let (collection, schema) = (self.0.clone(), self.0.opened().schema.clone());
+        let row = encode(&schema, values, width, None)?;
+        Ok(task.run(async move |_| {
+            collection.insert(&schema, row.as_bytes()).await.map(|()| JsValue::UNDEFINED)
+        }))
+    }
+
+    /// With `whole`, nothing is sent before the task finishes.
+    #[wasm_bindgen(js_name = openInserter)]
+    pub fn open_inserter(
+        &self,
+        task: &Task,
+        id: Option<String>,
+        whole: bool,
+        window: Option<f64>,
+        total: Option<f64>,
+    ) -> Outcome<()> {
+        let rows = window.map_or(Window::default(), |rows| Window::Rows(rows as usize));
+        let (window, total) = (if whole { Window::Whole } else { rows }, total.map(|n| n as u64));
+        task.0.writer.set(Some(Box::new(self.0.inserter(InsertOptions { id, window, total })?)));
+        Ok(())
+    }
+
+    /// Adds rows, of which `first` is the place in the input. Gives the memory that they take.
+    #[wasm_bindgen(js_name = insertRows, unchecked_return_type = "Promise<number>")]
+    pub fn insert_rows(
+        &self,
+        task: &Task,
+        values: &[u8],
+        width: usize,
+        first: f64,
+    ) -> Outcome<Promise> {
+        let schema = self.0.opened().schema.clone();
+        let rows = encode(&schema, values, width, Some(first as u64))?;
+        Ok(task.write(async move |writer, progress| {
+            let bytes = rows.heap_bytes() as u64;
+            writer.insert(&schema, rows, progress).await.map(|()| bytes)
+        }))
+    }
+
+    #[wasm_bindgen(js_name = checkRows)]
+    pub fn check_rows(&self, values: &[u8], width: usize, first: f64) -> Outcome<()> {
+        encode(&self.0.opened().schema, values, width, Some(first as u64))?;
+        Ok(())
+    }
+
+    /// Checks a patch before there is any row to apply it to.
+    #[wasm_bindgen(js_name = checkPatch)]
+    pub fn check_patch(&self, patch: &[u8], width: usize) -> Outcome<()> {
+        let mut patch = Values(patch);
+        for field in self.0.opened().schema.fields().iter().take(width) {
+            if let Some(value) = patch.optional()? {
+                Schema::new(vec![field.clone()])?.encode_row(&[value], &mut PlainRows::new())?;
+            }
+        }
+        Ok(())
+    }
+
+    #[wasm_bindgen(js_name = openChanger)]
+    pub fn open_changer(&self, task: &Task, updates: bool) {
+        task.0.writer.set(Some(Box::new(if updates {
+            self.0.updater()
+        } else {
+            self.0.deleter()
+        })));
+    }
+
+    /// Deletes these rows of the cursor's batch.
+    #[wasm_bindgen(js_name = deleteRows, unchecked_return_type = "Promise<unknown>")]
+    pub fn delete_rows(&self, task: &Task, rows: &[u32]) -> Outcome<Promise> {
+        let positions = task.0.with_found(|found| positions(found, rows))?;
+        Ok(task
+            .write(async |writer, progress| writer.delete(positions, progress).await.map(|()| 0)))
+    }
+
+    /// Applies a patch to each of these rows of the cursor's batch. What a patch leaves out never
+    /// passes through JavaScript, which would round a large number in JSON that Rust wrote.
+    #[wasm_bindgen(js_name = updateRows, unchecked_return_type = "Promise<unknown>")]
+    pub fn update_rows(
+        &self,
+        task: &Task,
+        rows: &[u32],
+        patches: &[u8],
+        width: usize,
+    ) -> Outcome<Promise> {
+        let (schema, mut patches) = (self.0.opened().schema.clone(), Values(patches));
+        let mut patched = PlainRows::new();
+        let positions = task.0.with_found(|found| {
+            let positions = positions(found, rows)?;
+            for &row in rows {
+                let mut values = found.schema.decode_row(found.rows.get(row as usize))?;
+                values.resize(values.len().max(width), Value::Null);
+                for value in &mut values[..width] {
+                    if let Some(new) = patches.optional()? {
+                        *value = new;
+                    }
+                }
+                schema.encode_row(&values, &mut patched)?;
+            }
+            Ok(positions)
+        })?;
+        Ok(task.write(async move |writer, progress| {
+            writer.update(&schema, positions, patched, progress).await.map(|()| 0)
+        }))
+    }
+}
+
+#[wasm_bindgen]
+impl Task {
+    /// Sends what is left, and gives the number of rows changed.
+    #[wasm_bindgen(unchecked_return_type = "Promise<number>")]
+    pub fn finish(&self) -> Promise {
+        self.0.cursor.take();
+        self.write(async |writer, progress| writer.finish(progress).await)
+    }
+
+    /// Sends nothing more, waits for the batches in flight, and gives the number of rows changed.
+    #[wasm_bindgen(unchecked_return_type = "Promise<number>")]
+    pub fn abandon(&self) -> Promise {
+        self.write(async |writer, _| {
+            writer.abandon(Code::Closed.error("the write was abandoned")).await;
+            Ok(writer.stored())
+        })
+    }
+}
+
+impl Task {
+    fn write(
+        &self,
+        step: impl AsyncFnOnce(&mut Writer, OnProgress<'_>) -> Result<u64> + 'static,
+    ) -> Promise {
+        self.run(async |state: &State| {
+            let mut writer = state.writer.take().ok_or_else(misuse)?;
+            let outcome = step(&mut writer, &state.reporter()).await;
+            state.writer.set(Some(writer));
+            outcome.map(number)
+        })
+    }
+}
+
+/// With `first`, an error names the row.
+fn encode(schema: &Schema, values: &[u8], width: usize, first: Option<u64>) -> Result<PlainRows> {
+    let (mut values, mut rows) = (Values(values), PlainRows::new());
+    while !values.is_empty() {
+        if let Err(error) = encode_row(schema, &mut values, width.max(1), &mut rows) {
+            let Some(first) = first else { return Err(error) };
+            return Err(in_row(error, first + rows.len() as u64));
+        }
+    }
+    Ok(rows)
+}
+
+#[inline]
+fn encode_row(
+    schema: &Schema,
+    values: &mut Values<'_>,
+    width: usize,
+    rows: &mut PlainRows,
+) -> Result<()> {
+    let mut writer = schema.writer(rows);
+    for _ in 0..width {
+        writer.put(&values.optional()?.unwrap_or_default())?;
+    }
+    writer.finish()
+}
+
+fn positions(found: &Found, rows: &[u32]) -> Result<Vec<u64>> {
+    rows.iter().map(|&row| found.positions.get(row as usize).copied().ok_or_else(misuse)).collect()
+}
