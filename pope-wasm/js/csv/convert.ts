@@ -2,7 +2,7 @@ import { hexToBytes } from "@noble/hashes/utils.js";
 import { isMarker, readTextCell, trim } from "./cells.js";
 import { calendarDay, DEFAULT_FIRST_YEAR, isoDate, midnight, splitDate } from "./dates.js";
 import { jsonFault } from "./jsonl.js";
-import { fits64Bits, plainDecimal, readInfinity, readNumeral, scaled, splitNumeral } from "./numbers.js";
+import { fits64Bits, plainDecimal, readInfinity, readNumeral, scaled, smallInteger, splitNumeral } from "./numbers.js";
 import { count } from "./problems.js";
 import { isExplicitNull } from "./profile.js";
 import type { Cell } from "./records.js";
@@ -69,8 +69,8 @@ function cellText(cell: Cell): string {
 
 export function mayBeTooLarge(cells: Cell[]): boolean {
   let bound = 0;
-  for (const cell of cells) bound += cellText(cell).length * 3 + FIELD_BYTES;
-  return bound > MAX_ROW_BYTES;
+  for (let at = 0; at < cells.length; at++) bound += cellText(cells[at]).length;
+  return bound * 3 + cells.length * FIELD_BYTES > MAX_ROW_BYTES;
 }
 
 function cellReader({ field, notation }: Column, csv: boolean, { nulls = [], verbatim = false }: ReadOptions): Reader {
@@ -128,6 +128,8 @@ function notNumber(text: string, mark: DecimalMark): Misfit {
 }
 
 function readNumber(text: string, mark: DecimalMark): number | Misfit {
+  const integer = smallInteger(text);
+  if (!Number.isNaN(integer)) return integer;
   const numeral = splitNumeral(text);
   const reading = numeral && readNumeral(numeral, mark);
   if (!numeral || !reading) return readInfinity(text) ?? notNumber(text, mark);

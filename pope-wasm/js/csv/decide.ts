@@ -119,7 +119,7 @@ export class Decision {
   #numberType(): { type: ColumnType; scale: number } {
     const profile = this.#profile;
     const { type: wanted, scale: wantedScale } = this.#wishes;
-    const { scale, leastScale, magnitude } = profile.marks[this.#decimalMark()];
+    const { scale, leastScale, magnitude } = profile.numbersUnder(this.#decimalMark());
     const units = [...profile.units];
     const money = units.some((unit) => unit !== "%");
     const fits = (places: number) => places <= MAX_SCALE && magnitude * 10 ** places <= MAX_UNITS;
@@ -179,8 +179,7 @@ export class Decision {
   }
 
   #decimalMark(): DecimalMark {
-    const { marks, twoWayNumbers, units } = this.#profile;
-    const [point, comma] = [marks["."], marks[","]];
+    const { point, comma, twoWayNumbers, units } = this.#profile;
     const choices = [
       this.#choice("1,234.5 has a decimal point", { decimalMark: "." }),
       this.#choice("1.234,5 has a decimal comma", { decimalMark: "," }),
@@ -274,11 +273,14 @@ export class Decision {
   }
 
   #followsOrder(): boolean {
-    const { marks, orders, textTrend, numbers, dates, words } = this.#profile;
+    const { orders, textTrend, numbers, dates, words } = this.#profile;
     const { decimalMark = ".", dateOrder } = this.#notation;
     if (words.count >= numbers.count + dates.count) return textTrend.steady;
-    return (numbers.count > dates.count ? marks[decimalMark] : orders[dateOrder === "mdy" ? "mdy" : "dmy"]).trend
-      .steady;
+    return (
+      numbers.count > dates.count
+        ? this.#profile.numbersUnder(decimalMark)
+        : orders[dateOrder === "mdy" ? "mdy" : "dmy"]
+    ).trend.steady;
   }
 
   #choice(label: string, settings: ColumnOptions): Choice {

@@ -43,6 +43,19 @@ export function isDigit(code: number): boolean {
   return code >= ZERO && code <= NINE;
 }
 
+/** The commonest cell of all, such as `-42`, without the cost of a numeral. NaN for anything else. */
+export function smallInteger(text: string): number {
+  const start = text.charCodeAt(0) === MINUS ? 1 : 0;
+  if (text.length === start || text.length > 9) return NaN;
+  let value = 0;
+  for (let at = start; at < text.length; at++) {
+    const code = text.charCodeAt(at);
+    if (!isDigit(code)) return NaN;
+    value = value * 10 + (code - ZERO);
+  }
+  return start === 1 ? 0 - value : value;
+}
+
 export function splitNumeral(text: string): Numeral | undefined {
   if (text.length > MAX_CHARS) return undefined;
   const first = text.charCodeAt(0);

@@ -1,7 +1,8 @@
 import { isBoolean, isCode, isGuarded, isMarker, isPlainWord, looksTyped, NULL_CELL, trim } from "./cells.js";
 import { type CalendarDay, calendarDay, DAY_MS, DEFAULT_FIRST_YEAR, splitDate, type WrittenDate } from "./dates.js";
-import { type Numeral, type Reading, readInfinity, readNumeral, splitNumeral } from "./numbers.js";
+import { type Numeral, readInfinity, readNumeral, smallInteger, splitNumeral } from "./numbers.js";
 import type { Cell } from "./records.js";
+import type { DecimalMark } from "./types.js";
 
 const MAX_DISTINCT = 100;
 const MAX_UNITS = 4;
@@ -22,6 +23,12 @@ export class Trend<Value extends number | string> {
   #previous: Value | undefined;
   #rises = 0;
   #falls = 0;
+  #offered = 0;
+
+  /** Whether to add the next value. A long column shows its trend in one value out of 17. */
+  due(): boolean {
+    return this.#offered++ < 4096 || this.#offered % 17 === 0;
+  }
 
   add(value: Value): void {
     const previous = this.#previous;
@@ -47,11 +54,11 @@ export class NumberStats {
   leastScale = Infinity;
   magnitude = 0;
 
-  add({ scale, magnitude }: Reading, negative: boolean): void {
+  add(scale: number, magnitude: number, negative: boolean): void {
     if (scale > this.scale) this.scale = scale;
     if (scale < this.leastScale) this.leastScale = scale;
     if (magnitude > this.magnitude) this.magnitude = magnitude;
-    this.trend.add(negative ? -magnitude : magnitude);
+    if (this.trend.due()) this.trend.add(negative ? -magnitude : magnitude);
   }
 }
 
@@ -62,7 +69,7 @@ export class DateStats {
   readonly trend = new Trend<number>();
 
   add({ year, month, day }: CalendarDay, time: number): void {
-    this.trend.add(((year * 13 + month) * 32 + day) * DAY_MS + time);
+    if (this.trend.due()) this.trend.add(((year * 13 + month) * 32 + day) * DAY_MS + time);
   }
 }
 
@@ -85,7 +92,8 @@ export class Profile {
   readonly nested = new Tally();
   readonly jsonNumbers = new Tally();
 
-  readonly marks = { ".": new NumberStats(), ",": new NumberStats() };
+  readonly point = new NumberStats();
+  readonly comma = new NumberStats();
   readonly twoWayNumbers = new Tally();
   readonly units = new Set<string>();
   /** Infinity, a tiny power of ten, or `0.5e0`, which is how an export marks floating point. */
@@ -117,6 +125,10 @@ export class Profile {
 
   get distinct(): number | undefined {
     return this.#distinct?.size;
+  }
+
+  numbersUnder(mark: DecimalMark): NumberStats {
+    return mark === "." ? this.point : this.comma;
   }
 
   add(cell: Cell, line: number): void {
@@ -176,12 +188,18 @@ export class Profile {
   }
 
   #addWord(text: string, line: number): void {
-    // Comparing strings is slow, and part of a long column shows its trend.
-    if (this.words.count < 4096 || this.words.count % 16 === 0) this.textTrend.add(text);
+    if (this.textTrend.due()) this.textTrend.add(text);
     this.words.add(line);
   }
 
   #addNumber(text: string, json: boolean, line: number): boolean {
+    const integer = smallInteger(text);
+    if (!Number.isNaN(integer)) {
+      this.numbers.add(line);
+      this.point.add(0, Math.abs(integer), integer < 0);
+      this.comma.add(0, Math.abs(integer), integer < 0);
+      return true;
+    }
     const numeral = splitNumeral(text);
     if (!numeral) return false;
     const point = readNumeral(numeral, ".");
@@ -192,9 +210,9 @@ export class Profile {
     if (!point && either.whole >= 10 && IP_ADDRESS.test(text)) return false;
 
     this.numbers.add(line);
-    if (point) this.marks["."].add(point, numeral.negative);
-    if (comma) this.marks[","].add(comma, numeral.negative);
-    if (!point || !comma) this.marks[point ? "." : ","].only.add(line);
+    if (point) this.point.add(point.scale, point.magnitude, numeral.negative);
+    if (comma) this.comma.add(comma.scale, comma.magnitude, numeral.negative);
+    if (!point || !comma) (point ? this.point : this.comma).only.add(line);
     else if (point.magnitude !== comma.magnitude) this.twoWayNumbers.add(line);
     if (!bare || numeral.digits.length !== text.length || text.length > 17) this.#addNotation(text, numeral);
     return true;
