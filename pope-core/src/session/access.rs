@@ -1,0 +1,152 @@
+//! Who may do what: roles, collection patterns and expiry.
+
+use crate::protocol::{Request, Token};
+use crate::{Code, Error, Result, Retry};
+
+/// Turns tokens into grants.
+pub trait Authority: Send + Sync + 'static {
+    /// Checks that the token is genuine. The session checks its expiry.
+    fn authenticate(&self, token: Option<&Token>, now: u64) -> Result<Grant>;
+
+    /// Changes whenever an accepted token may have stopped being genuine.
+    fn generation(&self) -> u64 {
+        0
+    }
+}
+
+/// Lets everyone do everything.
+pub struct Anyone;
+
+impl Authority for Anyone {
+    fn authenticate(&self, _: Option<&Token>, _: u64) -> Result<Grant> {
+        Ok(Grant { role: Role::Admin, pattern: "*".into(), expires: None })
+    }
+}
+
+/// What a token's holder may do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    /// Everything.
+    Admin,
+    /// Create, read, insert, delete and update.
+    Write,
+    /// Open a collection and append to it.
+    Insert,
+    /// Open, list and query.
+    Read,
+}
+
+impl Role {
+    pub const ALL: [Self; 4] = [Self::Admin, Self::Write, Self::Insert, Self::Read];
+
+    /// The role as a token spells it.
+    pub fn as_str(self) -> &'static str {
+        match self {
+            Self::Admin => "admin",
+            Self::Write => "write",
+            Self::Insert => "insert",
+            Self::Read => "read",
+        }
+    }
+
+    pub fn parse(text: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|role| role.as_str() == text)
+    }
+}
+
+/// The content of a genuine token.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Grant {
+    pub role: Role,
+    /// The collections that it covers. `*` stands for any run of characters, `/` included.
+    pub pattern: String,
+    /// In milliseconds since 1970.
+    pub expires: Option<u64>,
+}
+
+/// What a request asks to do, and to which collection.
+#[derive(Clone)]
+pub(super) struct Need {
+    action: &'static str,
+    roles: &'static [Role],
+    pub name: Option<String>,
+}
+
+impl Need {
+    /// `None` for the requests that touch no data.
+    pub fn of(request: &Request) -> Option<Self> {
+        use Role::{Admin, Insert, Read, Write};
+        const READERS: &[Role] = &[Admin, Write, Read];
+        let (action, roles, name): (_, &[Role], _) = match request {
+            Request::Hello { .. }
+            | Request::Cancel
+            | Request::More
+            | Request::Routes(_)
+            | Request::Ping => return None,
+            Request::List { .. } => ("list collections", READERS, None),
+            Request::Open { name } => ("open a collection", &Role::ALL, Some(name)),
+            Request::Create { name, .. } => ("create a collection", &[Admin, Write], Some(name)),
+            Request::Drop { name, .. } => ("drop a collection", &[Admin], Some(name)),
+            Request::Write(write) if write.deletes.is_empty() => {
+                ("insert rows", &[Admin, Write, Insert], Some(&write.target.name))
+            }
+            Request::Write(write) => {
+                ("delete or update rows", &[Admin, Write], Some(&write.target.name))
+            }
+            Request::Search(search) => ("read rows", READERS, Some(&search.target.name)),
+            Request::Scan { target, .. } | Request::Leakage { target, .. } => {
+                ("read rows", READERS, Some(&target.name))
+            }
+            Request::ChangeHeader { target, .. } | Request::Rekey { target, .. } => {
+                ("change a collection's key", &[Admin], Some(&target.name))
+            }
+        };
+        Some(Self { action, roles, name: name.cloned() })
+    }
+}
+
+impl Grant {
+    pub(super) fn covers(&self, name: &str) -> bool {
+        matches(&self.pattern, name)
+    }
+
+    pub(super) fn expired(&self, now: u64) -> bool {
+        self.expires.is_some_and(|expires| expires <= now)
+    }
+
+    pub(super) fn allow(&self, need: &Need, now: u64) -> Result<()> {
+        if self.expired(now) {
+            return Err(expired());
+        }
+        if !need.roles.contains(&self.role) {
+            let (role, action, least) = (self.role.as_str(), need.action, need.roles[1..].first());
+            let cure = least.map_or("admin".into(), |role| format!("{} or admin", role.as_str()));
+            return Err(Code::Forbidden.error(format!(
+                "a token with the role {role} may not {action}; use one with the role {cure}"
+            )));
+        }
+        if need.name.as_ref().is_some_and(|name| !self.covers(name)) {
+            return Err(Code::Forbidden
+                .error("the token's pattern does not cover this collection; use one that does"));
+        }
+        Ok(())
+    }
+}
+
+/// Whether a pattern matches the whole of a name. `*` stands for any run of characters.
+pub fn matches(pattern: &str, name: &str) -> bool {
+    let Some((head, tail)) = pattern.split_once('*') else { return pattern == name };
+    let (middle, last) = tail.rsplit_once('*').unwrap_or(("", tail));
+    let between = name.strip_prefix(head).and_then(|rest| rest.strip_suffix(last));
+    // Taking each literal at its first place is always right, so nothing backtracks.
+    let after = |rest| middle.split('*').try_fold(rest, past);
+    between.and_then(after).is_some()
+}
+
+fn past<'a>(text: &'a str, literal: &str) -> Option<&'a str> {
+    Some(text.split_once(literal)?.1)
+}
+
+pub(super) fn expired() -> Error {
+    Code::Unauthorized.error("the token has expired; get a fresh one").with_retry(Retry::Renew)
+}

@@ -1,0 +1,133 @@
+//! One call: its task, and its two directions.
+
+use super::Connection;
+use super::budget::Room;
+use super::limits::SMALL_FRAME_BYTES;
+use super::state::{Outgoing, Slot, State, busy};
+use crate::engine::Exchange;
+use crate::protocol::{self, CallId, NAMES, Reply, Request};
+use crate::{Code, Error, Result};
+use futures_util::FutureExt;
+use std::future::poll_fn;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::task::Poll;
+
+pub(super) struct Call {
+    pub connection: Arc<Connection>,
+    pub id: CallId,
+    pub serial: u64,
+    /// The memory of a write. It goes back before the reply waits for a slow reader.
+    pub room: Option<Room>,
+}
+
+impl Call {
+    pub async fn run(mut self, request: Request) {
+        // A fault in one call must still end that call, or its client would wait for a deadline.
+        let outcome =
+            AssertUnwindSafe(self.serve(request)).catch_unwind().await.unwrap_or_else(|_| {
+                Err(Code::Storage.error("the server failed on this request; see its log"))
+            });
+        self.room = None;
+        let mut state = self.connection.state();
+        if self.slot(&mut state).is_ok() {
+            match outcome {
+                Ok(()) => drop(state.calls.remove(&self.id)),
+                Err(error) => self.connection.fail(&mut state, self.id, &error),
+            }
+        }
+    }
+
+    async fn serve(&mut self, request: Request) -> Result<()> {
+        if let Request::List { after } = request {
+            let names = self.list(after).await?;
+            return self.send(names).await;
+        }
+        let engine = self.connection.service.engine.clone();
+        engine.serve(request, self).await
+    }
+
+    async fn list(&self, mut after: String) -> Result<Reply> {
+        let mut names = Vec::new();
+        loop {
+            let page = self.connection.service.engine.names(&after, NAMES).await?;
+            let mut state = self.connection.state();
+            self.slot(&mut state)?;
+            let grant = &state.login.as_ref().ok_or_else(over)?.grant;
+            names.extend(page.iter().filter(|name| grant.covers(name)).cloned());
+            let more = page.len() == NAMES;
+            if !more || names.len() >= NAMES {
+                let more = more || names.len() > NAMES;
+                names.truncate(NAMES);
+                return Ok(Reply::Names { names, more });
+            }
+            after.clone_from(&page[NAMES - 1]);
+        }
+    }
+
+    /// The call's slot, unless it has been cancelled or its token no longer allows it.
+    fn slot<'a>(&self, state: &'a mut State) -> Result<&'a mut Slot> {
+        let now = self.connection.service.host.now();
+        if state.login.as_ref().is_some_and(|login| login.grant.expired(now)) {
+            state.review(now);
+        }
+        state.calls.get_mut(&self.id).filter(|slot| slot.serial == self.serial).ok_or_else(over)
+    }
+}
+
+#[async_trait::async_trait]
+impl Exchange for Call {
+    async fn send(&mut self, reply: Reply) -> Result<()> {
+        let (ends, parks) = match &reply {
+            Reply::Rows(rows) => (false, rows.last),
+            Reply::Step(_) | Reply::Labels(_) => (false, false),
+            _ => (true, false),
+        };
+        self.room = None;
+        let frame = protocol::encode(self.id, &reply);
+        drop(reply);
+        let bytes = frame.len();
+        let loan = self.connection.service.unsent.try_borrow(bytes);
+        let may_wait = loan.is_some() || bytes <= SMALL_FRAME_BYTES;
+        let mut outgoing = Some(Outgoing { frame, loan });
+        poll_fn(|context| {
+            let mut state = self.connection.state();
+            self.slot(&mut state)?;
+            if state.poll_space(bytes, context).is_pending() {
+                if !may_wait {
+                    let error = busy("the server holds too many unread results; try again");
+                    self.connection.fail(&mut state, self.id, &error);
+                    return Poll::Ready(Err(error));
+                }
+                self.slot(&mut state)?.waker = Some(context.waker().clone());
+                return Poll::Pending;
+            }
+            self.slot(&mut state)?.parked = parks;
+            // The client may open another call as soon as it reads this, so the slot goes first.
+            if ends {
+                state.calls.remove(&self.id);
+            }
+            outgoing.take().into_iter().for_each(|outgoing| state.push(outgoing));
+            Poll::Ready(Ok(()))
+        })
+        .await
+    }
+
+    async fn receive(&mut self) -> Result<Request> {
+        poll_fn(|context| {
+            let mut state = self.connection.state();
+            let slot = self.slot(&mut state)?;
+            let Some((request, room)) = slot.inbox.pop_front() else {
+                slot.waker = Some(context.waker().clone());
+                return Poll::Pending;
+            };
+            slot.inbox_bytes -= room.bytes();
+            Poll::Ready(Ok(request))
+        })
+        .await
+    }
+}
+
+fn over() -> Error {
+    Code::Closed.error("the call was cancelled, or its connection is gone")
+}

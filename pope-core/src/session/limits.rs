@@ -1,0 +1,26 @@
+//! The server's own limits. `docs/limits.md` lists them.
+
+/// The largest frame before a token is accepted.
+pub const HELLO_BYTES: usize = 4 << 10;
+/// The time from opening a session to an accepted token.
+pub const HELLO_MS: u64 = 5_000;
+/// How long a connection may stay after its token expires, to bring a fresh one.
+pub const RENEWAL_MS: u64 = 30_000;
+/// A frame up to this size never waits for other connections' memory.
+pub const SMALL_FRAME_BYTES: usize = 32 << 10;
+
+/// Writes and large frames in flight, on a connection and on the server. More of them wait.
+pub const WRITE_BYTES: [usize; 2] = [12 << 20, 40 << 20];
+/// Open calls and their unread answers, on a connection and on the server. More are refused:
+/// these wait for the client, so waiting for them could deadlock.
+pub const CALL_BYTES: [usize; 2] = [12 << 20, 32 << 20];
+/// What an open call counts for, besides its request.
+pub const CALL_OVERHEAD: usize = 4 << 10;
+/// The unread answers of one call: several times what a full window can need.
+pub const INBOX_BYTES: usize = crate::limits::FRAME_BYTES;
+/// What a queued frame counts for, besides its bytes.
+pub const FRAME_OVERHEAD: usize = 128;
+/// Calls wait to send while a connection has this much queued.
+pub const QUEUE_BYTES: usize = 512 << 10;
+/// Unsent results on the server. Past this, a query that would wait for its reader is refused.
+pub const UNSENT_BYTES: usize = 64 << 20;

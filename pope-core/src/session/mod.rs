@@ -1,0 +1,423 @@
+//! The server's side of a connection: frames in, frames out, and the rules between.
+//!
+//! A transport feeds [`Session::receive`] and, independently of that, drains
+//! [`Session::next_frame`]. Each call runs as a task of its own. `receive` waits only for things
+//! that finish without another frame from any client, so back-pressure cannot deadlock.
+
+mod access;
+mod budget;
+mod call;
+pub mod limits;
+mod state;
+
+pub use access::{Anyone, Authority, Grant, Role, matches};
+pub use budget::Room;
+
+use crate::engine::{Engine, Host};
+use crate::limits::{CALLS, FRAME_BYTES, check_name};
+use crate::protocol::{self, CallId, Hint, Reply, Request, Token, malformed};
+use crate::{Code, Error, Result, Retry};
+use access::Need;
+use budget::Budget;
+use call::Call;
+use limits::{CALL_BYTES, CALL_OVERHEAD, FRAME_OVERHEAD, INBOX_BYTES, WRITE_BYTES};
+use state::{Login, Slot, State, busy};
+use std::collections::{BTreeMap, VecDeque};
+use std::future::poll_fn;
+use std::num::NonZeroU32;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::task::{Context, Poll};
+
+/// What an operator may set.
+#[derive(Clone, Debug, Default)]
+pub struct Options {
+    /// The calls that one connection may open in a second. By default, any number.
+    pub rate: Option<NonZeroU32>,
+}
+
+/// What all of a server's sessions share.
+pub struct Service {
+    engine: Arc<Engine>,
+    host: Arc<dyn Host>,
+    authority: Arc<dyn Authority>,
+    options: Options,
+    writes: Arc<Budget>,
+    calls: Arc<Budget>,
+    unsent: Arc<Budget>,
+    draining: AtomicBool,
+    opened: AtomicU64,
+    running: AtomicU64,
+    failures: Mutex<BTreeMap<&'static str, u64>>,
+}
+
+/// A service's totals and gauges.
+#[derive(Clone, Debug)]
+pub struct Load {
+    /// Calls opened since the start.
+    pub calls: u64,
+    /// Calls whose tasks have not ended.
+    pub running: u64,
+    pub write_bytes: usize,
+    pub unsent_bytes: usize,
+    /// Failed calls and connections since the start, by code.
+    pub failures: BTreeMap<&'static str, u64>,
+}
+
+impl Service {
+    pub fn new(
+        engine: Arc<Engine>,
+        host: Arc<dyn Host>,
+        authority: Arc<dyn Authority>,
+        options: Options,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            engine,
+            host,
+            authority,
+            options,
+            writes: Budget::new(WRITE_BYTES[1]),
+            calls: Budget::new(CALL_BYTES[1]),
+            unsent: Budget::new(limits::UNSENT_BYTES),
+            draining: AtomicBool::new(false),
+            opened: AtomicU64::new(0),
+            running: AtomicU64::new(0),
+            failures: Mutex::default(),
+        })
+    }
+
+    /// Starts the session of a new connection.
+    pub fn connect(self: &Arc<Self>) -> Session {
+        Session(Arc::new(Connection {
+            service: self.clone(),
+            since: self.host.now(),
+            writes: Budget::new(WRITE_BYTES[0]),
+            calls: Budget::new(CALL_BYTES[0]),
+            state: Mutex::default(),
+        }))
+    }
+
+    /// Refuses new calls from now on, and lets those in progress finish.
+    pub fn drain(&self) {
+        self.draining.store(true, Relaxed);
+    }
+
+    pub fn load(&self) -> Load {
+        Load {
+            calls: self.opened.load(Relaxed),
+            running: self.running.load(Relaxed),
+            write_bytes: self.writes.used(),
+            unsent_bytes: self.unsent.used(),
+            failures: lock(&self.failures).clone(),
+        }
+    }
+}
+
+/// One connection. Dropping it cancels its calls.
+pub struct Session(Arc<Connection>);
+
+struct Connection {
+    service: Arc<Service>,
+    since: u64,
+    writes: Arc<Budget>,
+    calls: Arc<Budget>,
+    state: Mutex<State>,
+}
+
+impl Session {
+    /// Takes the client's next frame, waiting under back-pressure. An error has closed the
+    /// session, and its last frames say why.
+    pub async fn receive(&self, frame: &[u8]) -> Result<()> {
+        self.receive_in(frame, None).await
+    }
+
+    /// Waits for room to read a frame, so that a transport need not allocate for it before.
+    pub fn reserve(&self, bytes: usize) -> impl Future<Output = Room> + Send + use<> {
+        let (own, shared) = (self.0.writes.clone(), self.0.service.writes.clone());
+        async move { Room([own.borrow(bytes).await, shared.borrow(bytes).await]) }
+    }
+
+    /// [`Session::receive`], for a frame that may have been read into reserved room.
+    pub async fn receive_in(&self, frame: impl AsRef<[u8]>, room: Option<Room>) -> Result<()> {
+        let bytes = frame.as_ref().len();
+        let decoded = self.check_size(bytes).and_then(|()| protocol::decode(frame.as_ref()));
+        drop(frame);
+        let outcome = match decoded {
+            Ok((id, request)) => self.dispatch(id, request, bytes, room).await,
+            Err(error) => Err(error),
+        };
+        outcome.inspect_err(|error| self.close(Some(error)))
+    }
+
+    /// Refuses a frame of this size if it is more than the connection may send now.
+    pub fn check_size(&self, bytes: usize) -> Result<()> {
+        if bytes > limits::HELLO_BYTES && !self.is_authenticated() {
+            return Err(Code::TooLarge.error("the first frame is larger than 4 KiB"));
+        }
+        if bytes > FRAME_BYTES {
+            return Err(Code::TooLarge.error("a frame is larger than 4 MiB"));
+        }
+        Ok(())
+    }
+
+    /// The next frame for the client, or `None` once the session is closed and has no more.
+    pub async fn next_frame(&self) -> Option<Vec<u8>> {
+        poll_fn(|context| self.poll_frame(context)).await
+    }
+
+    /// [`Session::next_frame`], for a transport that polls.
+    pub fn poll_frame(&self, context: &Context<'_>) -> Poll<Option<Vec<u8>>> {
+        self.0.state().poll_frame(context)
+    }
+
+    /// Applies deadlines and revocations to a quiet connection. Call it each second.
+    pub fn tick(&self) -> Result<()> {
+        self.review().inspect_err(|error| self.close(Some(error)))
+    }
+
+    pub fn is_authenticated(&self) -> bool {
+        self.0.state().login.is_some()
+    }
+
+    /// Whether no call has anything left to send.
+    pub fn is_idle(&self) -> bool {
+        self.0.state().calls.values().all(|slot| slot.parked)
+    }
+
+    /// Cancels every call, and tells the client the reason if there is one.
+    pub fn close(&self, reason: Option<&Error>) {
+        let mut state = self.0.state();
+        if let (Some(error), false) = (reason, state.closed) {
+            self.0.fail(&mut state, 0, error);
+        }
+        state.close();
+    }
+
+    async fn dispatch(
+        &self,
+        id: CallId,
+        request: Request,
+        bytes: usize,
+        room: Option<Room>,
+    ) -> Result<()> {
+        // Only a write keeps its room. Nothing else may hold it while waiting for a reader.
+        let room = room.filter(|_| is_write(&request));
+        match request {
+            Request::Hello { token, .. } => {
+                self.space().await?;
+                self.hello(id, token)
+            }
+            _ if !self.is_authenticated() => Err(Code::Unauthorized
+                .error("the first frame must be Hello, with a token if the server needs one")),
+            Request::Ping => {
+                self.space().await?;
+                self.0.state().reply(id, &Reply::Done);
+                Ok(())
+            }
+            Request::Cancel => {
+                self.0.state().calls.remove(&id);
+                Ok(())
+            }
+            Request::More | Request::Routes(_) => self.deliver(id, request, bytes),
+            request => {
+                let room = match room {
+                    Some(mut room) => {
+                        room.shrink_to(bytes);
+                        Some(room)
+                    }
+                    None if is_write(&request) => Some(self.reserve(bytes).await),
+                    None => None,
+                };
+                self.open(id, request, bytes, room)?;
+                self.space().await
+            }
+        }
+    }
+
+    /// Waits until the client has read enough to be sent another short reply.
+    async fn space(&self) -> Result<()> {
+        poll_fn(|context| self.0.state().poll_space(0, context)).await;
+        if self.0.state().closed {
+            Err(Code::Closed.error("the session is closed"))
+        } else {
+            Ok(())
+        }
+    }
+
+    fn hello(&self, id: CallId, token: Option<Token>) -> Result<()> {
+        let Service { authority, host, .. } = &*self.0.service;
+        let (now, generation) = (host.now(), authority.generation());
+        let grant = authority.authenticate(token.as_ref(), now);
+        let mut state = self.0.state();
+        match grant
+            .and_then(|grant| if grant.expired(now) { Err(access::expired()) } else { Ok(grant) })
+        {
+            Ok(grant) => {
+                let expires_in = grant.expires.map(|expires| expires - now);
+                state.login = Some(Login { grant, token, generation });
+                state.review(now);
+                state.reply(id, &Reply::Welcome { features: 0, expires_in });
+                Ok(())
+            }
+            // A failed renewal leaves the earlier token in force.
+            Err(error) => {
+                self.0.fail(&mut state, id, &error);
+                if state.login.is_some() {
+                    return Ok(());
+                }
+                state.close();
+                Err(error)
+            }
+        }
+    }
+
+    fn review(&self) -> Result<()> {
+        let Service { authority, host, .. } = &*self.0.service;
+        let (now, generation) = (host.now(), authority.generation());
+        let mut state = self.0.state();
+        let Some(login) = &mut state.login else {
+            if now.saturating_sub(self.0.since) < limits::HELLO_MS {
+                return Ok(());
+            }
+            return Err(Code::Timeout
+                .error("no Hello came within 5 seconds")
+                .with_retry(Retry::Again));
+        };
+        if std::mem::replace(&mut login.generation, generation) != generation {
+            let renew = |error: Error| error.with_retry(Retry::Renew);
+            authority.authenticate(login.token.as_ref(), now).map_err(renew)?;
+        }
+        if login.grant.expired(now.saturating_sub(limits::RENEWAL_MS)) {
+            return Err(access::expired());
+        }
+        if login.grant.expired(now) {
+            state.review(now);
+        }
+        Ok(())
+    }
+
+    /// Passes an answer to its call. One for a call that has just ended is dropped.
+    fn deliver(&self, id: CallId, request: Request, bytes: usize) -> Result<()> {
+        let mut state = self.0.state();
+        let Some(slot) = state.calls.get_mut(&id) else { return Ok(()) };
+        let bytes = bytes + FRAME_OVERHEAD;
+        if slot.inbox_bytes + bytes > INBOX_BYTES {
+            return Err(malformed("run of answers"));
+        }
+        match self.0.hold(bytes) {
+            Ok(room) => {
+                slot.inbox_bytes += bytes;
+                slot.inbox.push_back((request, room));
+                state::wake(&mut slot.waker);
+            }
+            Err(error) => self.0.fail(&mut state, id, &error),
+        }
+        Ok(())
+    }
+
+    fn open(&self, id: CallId, request: Request, bytes: usize, room: Option<Room>) -> Result<()> {
+        let service = &self.0.service;
+        let need = Need::of(&request).ok_or_else(|| malformed("request"))?;
+        let mut state = self.0.state();
+        if state.calls.contains_key(&id) {
+            return Err(malformed("call id"));
+        }
+        let size = match &request {
+            Request::Search(search) => search.endpoints.len() * size_of::<Hint>(),
+            _ if room.is_some() => 0,
+            _ => bytes,
+        };
+        let held = match self.0.admit(&mut state, &need, size) {
+            Ok(held) => held,
+            Err(error) => {
+                self.0.fail(&mut state, id, &error);
+                return Ok(());
+            }
+        };
+
+        state.opened += 1;
+        let serial = state.opened;
+        let brief = !matches!(request, Request::Search(_) | Request::Scan { .. });
+        let inbox = VecDeque::new();
+        let slot = Slot { serial, need, inbox, inbox_bytes: 0, waker: None, parked: false, brief };
+        state.calls.insert(id, slot);
+        // Tasks start in any order, but a rekey's pipelined steps count only in the order sent.
+        let turn = matches!(request, Request::Rekey { .. }).then(|| {
+            let previous = std::mem::take(&mut state.last_rekey);
+            (previous, state.last_rekey.try_lock_arc())
+        });
+        drop(state);
+
+        service.opened.fetch_add(1, Relaxed);
+        service.running.fetch_add(1, Relaxed);
+        let (call, shared) =
+            (Call { connection: self.0.clone(), id, serial, room }, service.clone());
+        service.host.spawn(Box::pin(async move {
+            if let Some((previous, _)) = &turn {
+                drop(previous.lock().await);
+            }
+            call.run(request).await;
+            drop((held, turn));
+            shared.running.fetch_sub(1, Relaxed);
+        }));
+        Ok(())
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.close(None);
+    }
+}
+
+impl Connection {
+    fn state(&self) -> MutexGuard<'_, State> {
+        lock(&self.state)
+    }
+
+    fn admit(&self, state: &mut State, need: &Need, bytes: usize) -> Result<Room> {
+        let now = self.service.host.now();
+        let (Some(login), false) = (&state.login, state.closed) else {
+            return Err(Code::Closed.error("the session is closed"));
+        };
+        need.name.as_deref().map(check_name).transpose()?;
+        login.grant.allow(need, now)?;
+        if self.service.draining.load(Relaxed) {
+            return Err(shutting_down());
+        }
+        if state.calls.len() >= CALLS {
+            return Err(busy("a connection may have 256 calls in flight; wait for one to end"));
+        }
+        if let Some(rate) = self.service.options.rate {
+            state.rate.admit(rate.get(), now)?;
+        }
+        self.hold(bytes + CALL_OVERHEAD)
+    }
+
+    fn hold(&self, bytes: usize) -> Result<Room> {
+        match (self.calls.try_borrow(bytes), self.service.calls.try_borrow(bytes)) {
+            (Some(own), Some(shared)) => Ok(Room([own, shared])),
+            _ => Err(busy("the server has too many calls in flight; try again")),
+        }
+    }
+
+    fn fail(&self, state: &mut State, id: CallId, error: &Error) {
+        *lock(&self.service.failures).entry(error.code().as_str()).or_default() += 1;
+        state.fail(id, error);
+    }
+}
+
+/// What a client hears from a server that is stopping.
+pub fn shutting_down() -> Error {
+    Code::Connection.error("the server is shutting down").with_retry(Retry::Again)
+}
+
+/// Whether the request carries bulk data, and ends without another frame from the client.
+fn is_write(request: &Request) -> bool {
+    use Request::{ChangeHeader, Create, Rekey, Write};
+    matches!(request, Write(_) | Rekey { .. } | Create { .. } | ChangeHeader { .. })
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

@@ -1,0 +1,208 @@
+//! A connection up to the point where it becomes a WebSocket: TLS, and one HTTP request.
+
+mod guard;
+mod origin;
+mod probes;
+mod site;
+
+pub use origin::Origin;
+pub use site::Site;
+
+use crate::serve::Server;
+use crate::socket;
+use axum::Router;
+use axum::body::Body;
+use axum::extract::{Extension, Request, State};
+use axum::http::header::{
+    CONNECTION, ORIGIN, SEC_WEBSOCKET_PROTOCOL, UPGRADE, X_CONTENT_TYPE_OPTIONS,
+};
+use axum::http::{HeaderValue, Method, StatusCode};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use guard::Guarded;
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use hyper_util::service::TowerToHyperService;
+use pope_core::protocol::SUBPROTOCOL;
+use pope_core::{Code, Error, Result, Retry};
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::path::Path;
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout, timeout_at};
+use tokio_rustls::TlsAcceptor;
+use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use tokio_rustls::rustls::{ServerConfig, crypto::ring};
+use tokio_tungstenite::tungstenite::handshake::server::create_response_with_body;
+
+/// The time from accepting a connection to the end of its request, the TLS handshake included.
+const REQUEST_TIME: Duration = Duration::from_secs(5);
+/// The time to download a file of the site.
+const RESPONSE_TIME: Duration = Duration::from_secs(120);
+const REQUEST_BYTES: usize = 8 << 10;
+
+/// What a connection's one request turned out to be.
+#[derive(Default)]
+struct Visit {
+    asked: AtomicBool,
+    /// With the reason to refuse it, if there is one that a client should be able to read.
+    upgrade: OnceLock<(OnUpgrade, Option<Error>)>,
+}
+
+pub fn router(server: Arc<Server>) -> Router {
+    Router::new()
+        .route("/healthz", get(probes::health))
+        .route("/readyz", get(probes::readiness))
+        .route("/metrics", get(probes::metrics))
+        .fallback(socket_or_site)
+        .with_state(server)
+}
+
+/// Serves a connection to its end.
+pub async fn connection(stream: TcpStream, peer: SocketAddr, server: &Server, router: Router) {
+    let _ = stream.set_nodelay(true);
+    let trusted = Arc::new(AtomicBool::new(false));
+    let stream = Guarded::new(stream, trusted.clone());
+    let (deadline, visit) = (Instant::now() + REQUEST_TIME, Arc::new(Visit::default()));
+    // Boxed, so that an idle WebSocket does not keep the memory of the handshakes.
+    let handshakes = Box::pin(async {
+        match &server.tls {
+            None => answer(stream, router, &visit, deadline).await,
+            Some(tls) => match timeout_at(deadline, tls.accept(stream)).await {
+                Ok(Ok(stream)) => answer(stream, router, &visit, deadline).await,
+                Ok(Err(error)) => tracing::debug!(%peer, %error, "the TLS handshake failed"),
+                Err(_) => {}
+            },
+        }
+    });
+    let mut stopping = server.stopping.subscribe();
+    tokio::select! {
+        () = handshakes => {}
+        _ = stopping.wait_for(|&stopping| stopping) => return,
+    }
+
+    let Some((upgrade, refusal)) = visit.upgrade.get().cloned() else { return };
+    let Ok(stream) = upgrade.await else { return };
+    let permit = server.sockets.try_acquire();
+    let full = || {
+        Code::RateLimited
+            .error("the server has too many connections; try again")
+            .with_retry(Retry::Again)
+    };
+    let refusal = refusal.or_else(|| permit.is_err().then(full));
+    socket::serve(TokioIo::new(stream), peer, server, refusal, &trusted).await;
+}
+
+async fn answer<S>(stream: S, router: Router, visit: &Arc<Visit>, deadline: Instant)
+where
+    S: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+{
+    let router = TowerToHyperService::new(router);
+    let service = service_fn(|mut request: Request<_>| {
+        visit.asked.store(true, Relaxed);
+        request.extensions_mut().insert(visit.clone());
+        let response = router.call(request);
+        async move {
+            let mut response = response.await?;
+            // Without keep-alive, nobody can stay connected without a token.
+            let headers = response.headers_mut();
+            headers.entry(CONNECTION).or_insert(HeaderValue::from_static("close"));
+            headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+            Ok::<_, Infallible>(response)
+        }
+    });
+    let mut http = http1::Builder::new();
+    http.max_buf_size(REQUEST_BYTES).header_read_timeout(None);
+    let mut exchange = pin!(http.serve_connection(TokioIo::new(stream), service).with_upgrades());
+    if timeout_at(deadline, &mut exchange).await.is_err() && visit.asked.load(Relaxed) {
+        let _ = timeout(RESPONSE_TIME, exchange).await;
+    }
+}
+
+async fn socket_or_site(
+    State(server): State<Arc<Server>>,
+    Extension(visit): Extension<Arc<Visit>>,
+    request: Request,
+) -> Response {
+    let is_root = request.uri().path() == "/";
+    let upgrade = request.headers().get(UPGRADE);
+    if is_root && upgrade.is_some_and(|to| to.as_bytes().eq_ignore_ascii_case(b"websocket")) {
+        return open_socket(&server, &visit, request).into_response();
+    }
+    let (request, _) = request.into_parts();
+    match &server.site {
+        _ if !matches!(request.method, Method::GET | Method::HEAD) => {
+            (StatusCode::METHOD_NOT_ALLOWED, [("allow", "GET, HEAD")]).into_response()
+        }
+        Some(site) => site.serve(&request).await,
+        None if is_root => {
+            "This is a POPE server. Connect to it with a POPE client.\n".into_response()
+        }
+        None => site::not_found(),
+    }
+}
+
+fn open_socket(
+    server: &Server,
+    visit: &Visit,
+    mut request: Request,
+) -> Result<Response, (StatusCode, &'static str)> {
+    let headers = request.headers();
+    if let Some(origin) =
+        headers.get_all(ORIGIN).iter().find(|origin| !origin::allows(&server.origins, origin))
+    {
+        tracing::warn!(?origin, "refused a page's origin; --allow-origin would let it connect");
+        return Err((StatusCode::FORBIDDEN, "This origin is not listed in --allow-origin.\n"));
+    }
+    let offers =
+        headers.get_all(SEC_WEBSOCKET_PROTOCOL).iter().filter_map(|list| list.to_str().ok());
+    let ours = offers
+        .flat_map(|list| list.split(','))
+        .map(str::trim)
+        .filter(|name| name.starts_with("pope.v"));
+    let chosen = ours
+        .max_by_key(|&name| name == SUBPROTOCOL)
+        .and_then(|name| HeaderValue::from_str(name).ok());
+    let chosen = chosen.ok_or((StatusCode::BAD_REQUEST, "Ask for the subprotocol pope.v1.\n"))?;
+    // A page cannot read a refused handshake, so another version is accepted and then told why not.
+    let refusal = (chosen != SUBPROTOCOL).then(|| {
+        Code::UnsupportedVersion
+            .error(format!("this server speaks only {SUBPROTOCOL}; upgrade pope-server"))
+    });
+    let invalid = (StatusCode::BAD_REQUEST, "This is not a valid WebSocket handshake.\n");
+    let mut response = create_response_with_body(&request, Body::empty).map_err(|_| invalid)?;
+    response.headers_mut().insert(SEC_WEBSOCKET_PROTOCOL, chosen);
+    let _ = visit.upgrade.set((hyper::upgrade::on(&mut request), refusal));
+    Ok(response)
+}
+
+pub fn tls_acceptor(chain: &Path, key: &Path) -> Result<TlsAcceptor> {
+    let unusable = |what: &str, path: &Path| {
+        Code::InvalidValue.error(format!("cannot read a PEM {what} from {}", path.display()))
+    };
+    let certificates =
+        CertificateDer::pem_file_iter(chain).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let certificates = certificates
+        .ok()
+        .filter(|all| !all.is_empty())
+        .ok_or_else(|| unusable("certificate", chain))?;
+    let key = PrivateKeyDer::from_pem_file(key).map_err(|_| unusable("private key", key))?;
+    #[expect(deprecated, reason = "ring has no post-quantum key exchange, but builds anywhere")]
+    let provider = Arc::new(ring::default_provider());
+    let mut config = ServerConfig::builder_with_provider(provider)
+        .with_safe_default_protocol_versions()
+        .and_then(|builder| builder.with_no_client_auth().with_single_cert(certificates, key))
+        .map_err(|error| {
+            Code::InvalidValue
+                .error(format!("--tls-cert and --tls-key are not a usable pair: {error}"))
+        })?;
+    config.alpn_protocols = vec![b"http/1.1".into()];
+    Ok(Arc::new(config).into())
+}

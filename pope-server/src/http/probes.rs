@@ -1,0 +1,57 @@
+//! `/healthz`, `/readyz` and `/metrics`. They need no token, so they name no collection.
+
+use crate::serve::Server;
+use axum::extract::State;
+use axum::http::StatusCode;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use std::sync::Arc;
+use std::time::Duration;
+
+pub async fn health() -> &'static str {
+    "ok\n"
+}
+
+pub async fn readiness(State(server): State<Arc<Server>>) -> (StatusCode, &'static str) {
+    match tokio::time::timeout(Duration::from_secs(2), server.store.names("", 1)).await {
+        Ok(Ok(_)) => (StatusCode::OK, "ok\n"),
+        _ => (StatusCode::SERVICE_UNAVAILABLE, "the store does not answer\n"),
+    }
+}
+
+pub async fn metrics(State(server): State<Arc<Server>>) -> impl IntoResponse {
+    let (load, engine) = (server.service.load(), server.engine.metrics());
+    let sockets = server.max_sockets - server.sockets.available_permits();
+    let series = [
+        ("connections", "Open WebSockets.", sockets as u64),
+        ("calls_total", "Calls opened.", load.calls),
+        ("calls_running", "Calls in progress.", load.running),
+        ("write_bytes", "Bytes of writes in flight.", load.write_bytes as u64),
+        ("unsent_bytes", "Bytes of replies that wait for their readers.", load.unsent_bytes as u64),
+        ("rows_written_total", "Rows appended.", engine.rows_written),
+        ("rows_deleted_total", "Rows deleted.", engine.rows_deleted),
+        ("rows_sent_total", "Rows sent in results.", engine.rows_sent),
+        ("searches_total", "Descents of an index.", engine.searches),
+        ("steps_total", "Rounds of splitting.", engine.steps),
+        ("labels_sent_total", "Labels sent to be compared.", engine.labels_sent),
+        ("checkpoints_total", "Checkpoints of trees.", engine.checkpoints),
+        ("compactions_total", "Compactions that changed something.", engine.compactions),
+        ("pivots_discarded_total", "Pivots lost to another server.", engine.pivots_discarded),
+        ("cache_bytes", "Bytes of cached pages.", engine.cache_bytes),
+        ("unsaved_bytes", "Bytes that await a checkpoint.", engine.unsaved_bytes),
+    ];
+    let mut text = String::new();
+    for (name, help, value) in series {
+        text += &format!("{}pope_{name} {value}\n", heading(name, help));
+    }
+    text += &heading("failures_total", "Failed calls and connections, by error code.");
+    for (code, count) in load.failures {
+        text += &format!("pope_failures_total{{code=\"{code}\"}} {count}\n");
+    }
+    ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
+}
+
+fn heading(name: &str, help: &str) -> String {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    format!("# HELP pope_{name} {help}\n# TYPE pope_{name} {kind}\n")
+}

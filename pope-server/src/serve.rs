@@ -1,0 +1,242 @@
+//! The life of a server: start, accept, maintain, drain.
+
+use crate::auth::Keyring;
+use crate::cli::{Serve, say};
+use crate::commands::all_names;
+use crate::host::Tokio;
+use crate::http::{self, Origin, Site};
+use pope_core::engine::{self, Engine};
+use pope_core::session::{self, Anyone, Authority, Service};
+use pope_core::store::Store;
+use pope_core::{Code, Result};
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::net::{TcpListener, TcpSocket};
+use tokio::sync::{Semaphore, watch};
+use tokio::time::{sleep, timeout};
+use tokio_rustls::TlsAcceptor;
+
+/// Connections beyond `--max-connections`, so that a full server can still say so and be probed.
+const SPARE_CONNECTIONS: u32 = 256;
+const COMPACT_EVERY: Duration = Duration::from_secs(60);
+/// How long calls in progress get to finish after a signal.
+pub const DRAIN: Duration = Duration::from_secs(5);
+
+/// What every connection shares.
+pub struct Server {
+    pub service: Arc<Service>,
+    pub engine: Arc<Engine>,
+    pub store: Arc<dyn Store>,
+    pub tls: Option<TlsAcceptor>,
+    pub site: Option<Site>,
+    pub origins: Vec<Origin>,
+    pub max_sockets: usize,
+    /// A permit for each WebSocket.
+    pub sockets: Semaphore,
+    pub stopping: watch::Sender<bool>,
+}
+
+pub async fn serve(options: Serve) -> Result<()> {
+    // Whatever can be refused is refused before the data folder is touched.
+    let mut signals = Signals::new()
+        .map_err(|error| Code::Storage.error(format!("cannot watch signals: {error}")))?;
+    let address = resolve(&options).await?;
+    let tls = options.tls_cert.as_deref().zip(options.tls_key.as_deref());
+    let tls = tls.map(|(chain, key)| http::tls_acceptor(chain, key)).transpose()?;
+    let private = [
+        Some(options.keys.location.data.clone()),
+        Some(options.keys.path()),
+        options.tls_key.clone(),
+    ];
+    let site = options
+        .www
+        .clone()
+        .map(|root| Site::new(root, private.into_iter().flatten().collect()))
+        .transpose()?;
+
+    let store = options.keys.location.open().await?.store();
+    let keyring =
+        (!options.no_auth).then(|| Keyring::open(options.keys.path())).transpose()?.map(Arc::new);
+    let authority =
+        keyring.clone().map_or(Arc::new(Anyone) as Arc<dyn Authority>, |keyring| keyring);
+    let cache_bytes = (options.cache_mib as usize).saturating_mul(1 << 20);
+    let grace = Duration::from_secs(options.compact_grace);
+    let engine = Engine::new(
+        store.clone(),
+        Arc::new(Tokio),
+        engine::Options { cache_bytes, grace, ..Default::default() },
+    );
+    let limits = session::Options { rate: options.rate_limit };
+    let server = Arc::new(Server {
+        service: Service::new(engine.clone(), Arc::new(Tokio), authority, limits),
+        engine: engine.clone(),
+        store,
+        tls,
+        site,
+        origins: options.allow_origin,
+        max_sockets: options.max_connections as usize,
+        sockets: Semaphore::new(options.max_connections as usize),
+        stopping: watch::Sender::new(false),
+    });
+
+    let capacity = options.max_connections + SPARE_CONNECTIONS;
+    if rlimit::increase_nofile_limit(2 * u64::from(capacity))
+        .is_ok_and(|files| files < capacity.into())
+    {
+        tracing::warn!("the limit on open files is below --max-connections");
+    }
+    let (listener, address) = bind(address).map_err(|error| {
+        Code::Connection
+            .error(format!("cannot listen on {address}: {error}; choose another --listen"))
+    })?;
+    if server.tls.is_none() && !address.ip().to_canonical().is_loopback() {
+        tracing::warn!("tokens travel unencrypted; use --tls-cert and --tls-key, or a TLS proxy");
+    }
+    tokio::spawn(tick(engine.clone()));
+    tokio::spawn(compact(server.clone(), grace.min(COMPACT_EVERY)));
+    keyring.map(|keyring| tokio::spawn(follow(keyring)));
+    tracing::info!(%address, version = env!("CARGO_PKG_VERSION"), auth = !options.no_auth, "serving");
+    say(format_args!(
+        "listening on {}://{address}",
+        if server.tls.is_some() { "wss" } else { "ws" }
+    ))?;
+
+    let connections = Arc::new(Semaphore::new(capacity as usize));
+    tokio::select! {
+        () = accept(listener, &server, &connections) => {}
+        () = signals.next() => {}
+    }
+    stop(&server, &connections, capacity).await
+}
+
+async fn resolve(options: &Serve) -> Result<SocketAddr> {
+    let listen = &options.listen;
+    let found: Vec<_> = tokio::net::lookup_host(listen).await.into_iter().flatten().collect();
+    // `localhost` is often both, and more clients reach IPv4.
+    let Some(&address) = found.iter().find(|address| address.is_ipv4()).or(found.first()) else {
+        return Err(Code::InvalidValue
+            .error(format!("--listen {listen} is not a known HOST:PORT, such as 127.0.0.1:7673")));
+    };
+    if options.no_auth && !address.ip().to_canonical().is_loopback() {
+        return Err(Code::InvalidValue.error(format!(
+            "--no-auth needs a loopback address, and {address} is not one; use tokens there"
+        )));
+    }
+    Ok(address)
+}
+
+fn bind(address: SocketAddr) -> io::Result<(TcpListener, SocketAddr)> {
+    let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+    // A restart must not wait for the last run's connections to time out.
+    socket.set_reuseaddr(cfg!(unix))?;
+    socket.bind(address)?;
+    let address = socket.local_addr()?;
+    Ok((socket.listen(4096)?, address))
+}
+
+async fn accept(listener: TcpListener, server: &Arc<Server>, connections: &Arc<Semaphore>) {
+    let router = http::router(server.clone());
+    loop {
+        match listener.accept().await {
+            Ok((stream, peer)) => {
+                let Ok(permit) = connections.clone().try_acquire_owned() else { continue };
+                let (server, router) = (server.clone(), router.clone());
+                tokio::spawn(async move {
+                    http::connection(stream, peer, &server, router).await;
+                    drop(permit);
+                });
+            }
+            Err(error) => {
+                tracing::warn!(%error, "cannot accept a connection");
+                sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+async fn stop(server: &Server, connections: &Semaphore, capacity: u32) -> Result<()> {
+    tracing::info!("draining");
+    server.service.drain();
+    server.stopping.send_replace(true);
+    let drained = async {
+        let _all = connections.acquire_many(capacity).await;
+        while server.service.load().running > 0 {
+            sleep(Duration::from_millis(10)).await;
+        }
+    };
+    if timeout(DRAIN + Duration::from_secs(3), drained).await.is_err() {
+        tracing::warn!("some connections did not end in time");
+    }
+    server.engine.checkpoint().await?;
+    tracing::info!("stopped");
+    Ok(())
+}
+
+async fn tick(engine: Arc<Engine>) {
+    loop {
+        sleep(Duration::from_secs(1)).await;
+        if let Err(error) = engine.tick().await {
+            tracing::error!(%error, "background work failed, and will be tried again");
+        }
+    }
+}
+
+async fn follow(keyring: Arc<Keyring>) {
+    loop {
+        sleep(Duration::from_secs(1)).await;
+        keyring.reload();
+    }
+}
+
+async fn compact(server: Arc<Server>, period: Duration) {
+    loop {
+        sleep(period).await;
+        // A store that cannot list has logged why.
+        for name in all_names(&server.engine).await.unwrap_or_default() {
+            if *server.stopping.borrow() {
+                return;
+            }
+            match server.engine.compact(&name, false).await {
+                Err(error) if error.code() != Code::NotFound => {
+                    tracing::error!(%error, collection = name, "cannot compact");
+                }
+                _ => {}
+            }
+        }
+    }
+}
+
+/// SIGTERM and SIGINT.
+struct Signals {
+    #[cfg(unix)]
+    kinds: [tokio::signal::unix::Signal; 2],
+}
+
+#[cfg(unix)]
+impl Signals {
+    fn new() -> io::Result<Self> {
+        use tokio::signal::unix::{SignalKind, signal};
+        Ok(Self { kinds: [signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?] })
+    }
+
+    async fn next(&mut self) {
+        let [terminate, interrupt] = &mut self.kinds;
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    }
+}
+
+#[cfg(not(unix))]
+impl Signals {
+    fn new() -> io::Result<Self> {
+        Ok(Self {})
+    }
+
+    async fn next(&mut self) {
+        let _ = tokio::signal::ctrl_c().await;
+    }
+}

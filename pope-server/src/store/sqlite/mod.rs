@@ -1,0 +1,231 @@
+//! The embedded store: one SQLite database in WAL mode, with one writer and a few readers.
+
+mod file;
+mod keeper;
+mod tables;
+mod writer;
+
+pub use file::{backup, existing};
+
+use keeper::{Chore, Keeper};
+use pope_core::protocol::Bytes;
+use pope_core::store::{
+    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Page, PageInfo, Store,
+    TreeKey, async_trait,
+};
+use pope_core::{Code, Error, Result};
+use rusqlite::{Connection, ErrorCode};
+use std::fs::File;
+use std::ops::Range;
+use std::path::Path;
+use std::sync::mpsc::{self, SyncSender};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+use tokio::sync::{Semaphore, oneshot};
+use writer::{Writer, stopped};
+
+const READERS: usize = 4;
+
+type Sql<T> = rusqlite::Result<T>;
+
+/// Dropping it waits for its threads, and leaves everything in the one database file.
+pub struct SqliteStore {
+    // Fields drop in this order. The writer's connection must close last, to remove the WAL.
+    readers: Arc<Mutex<Vec<Connection>>>,
+    free_readers: Arc<Semaphore>,
+    writer: Writer,
+    chores: SyncSender<Chore>,
+    _threads: [Joined; 2],
+    _lock: File,
+}
+
+impl SqliteStore {
+    /// Opens or creates the store in a folder, which no other process may be using.
+    pub fn open(folder: &Path) -> Result<Self> {
+        let lock = file::lock(folder)?;
+        let db = file::open_writer(folder)?;
+        let readers = (0..READERS).map(|_| file::open_reader(folder)).collect::<Result<_>>()?;
+        let (sender, tasks) = mpsc::channel();
+        let (chores, inbox) = mpsc::sync_channel(1);
+        let (writer, due) = (Writer(sender), chores.clone());
+        let keeper = Keeper { db: file::open_reader(folder)?, writer: writer.clone() };
+        let writing = Joined::spawn("sqlite-writer", move || writer::serve(&db, &tasks, &due));
+        let keeping = Joined::spawn("sqlite-keeper", move || {
+            keeper.serve(&inbox);
+            drop(keeper.db);
+        });
+        Ok(Self {
+            readers: Arc::new(Mutex::new(readers)),
+            free_readers: Arc::new(Semaphore::new(READERS)),
+            writer,
+            chores,
+            _threads: [keeping, writing],
+            _lock: lock,
+        })
+    }
+
+    /// Checks the structure of the whole file.
+    pub async fn verify(&self) -> Result<()> {
+        let sql = "PRAGMA integrity_check(1)";
+        let finding: String = self.read(|db| db.query_row(sql, [], |row| row.get(0))).await?;
+        if finding == "ok" {
+            return Ok(());
+        }
+        let finding = finding.replace('\n', " ");
+        Err(Code::Storage.error(format!("the database is damaged ({finding}); restore a backup")))
+    }
+
+    /// Runs a query on a snapshot of the database.
+    async fn read<T: Send + 'static>(
+        &self,
+        query: impl FnOnce(&Connection) -> Sql<T> + Send + 'static,
+    ) -> Result<T> {
+        let permit = self.free_readers.clone().acquire_owned().await.map_err(|_| stopped())?;
+        let readers = self.readers.clone();
+        let task = tokio::task::spawn_blocking(move || {
+            let pool = || readers.lock().unwrap_or_else(PoisonError::into_inner);
+            let db = pool().pop().ok_or_else(stopped)?;
+            let outcome = tables::run(&db, "BEGIN", []).and_then(|_| query(&db));
+            let _ = tables::run(&db, "ROLLBACK", []);
+            pool().push(db);
+            drop(permit);
+            outcome.map_err(failure)
+        });
+        task.await.map_err(|_| stopped())?
+    }
+}
+
+impl Drop for SqliteStore {
+    fn drop(&mut self) {
+        let _ = self.chores.send(Chore::Stop);
+    }
+}
+
+#[async_trait]
+impl Store for SqliteStore {
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    async fn names(&self, after: &str, limit: usize) -> Result<Vec<String>> {
+        let after = after.to_owned();
+        self.read(move |db| tables::names(db, &after, limit)).await
+    }
+
+    async fn entry(&self, name: &str) -> Result<Option<Entry>> {
+        let name = name.to_owned();
+        self.read(move |db| tables::entry(db, &name)).await
+    }
+
+    async fn create(&self, name: &str, record: Bytes) -> Result<Entry> {
+        let name = name.to_owned();
+        self.writer.write(move |db| tables::create(db, &name, &record)).await
+    }
+
+    async fn swap_entry(
+        &self,
+        key: CollectionKey,
+        version: u64,
+        if_rows: Option<u64>,
+        record: Bytes,
+    ) -> Result<bool> {
+        self.writer.write(move |db| tables::swap_entry(db, key, version, if_rows, &record)).await
+    }
+
+    async fn remove(&self, key: CollectionKey) -> Result<()> {
+        self.writer.write(move |db| tables::remove(db, key)).await
+    }
+
+    async fn append(&self, append: Append) -> Result<Appended> {
+        self.writer.write(move |db| tables::append(db, &append)).await
+    }
+
+    async fn pages_at(&self, lane: Lane, positions: &[u64], budget: usize) -> Result<Vec<Page>> {
+        let positions = positions.to_vec();
+        self.read(move |db| tables::pages_at(db, lane, &positions, budget)).await
+    }
+
+    async fn labels_in(&self, lane: Lane, range: Range<u64>) -> Result<Vec<Page>> {
+        self.read(move |db| tables::labels_in(db, lane, range)).await
+    }
+
+    async fn list_pages(&self, lane: Lane, from: u64, limit: usize) -> Result<Vec<PageInfo>> {
+        self.read(move |db| tables::list_pages(db, lane, from, limit)).await
+    }
+
+    async fn lane_end(&self, lane: Lane) -> Result<u64> {
+        self.read(move |db| tables::lane_end(db, lane)).await
+    }
+
+    async fn swap_pages(&self, lane: Lane, old: &[PageInfo], new: Vec<Page>) -> Result<bool> {
+        let old = old.to_vec();
+        self.writer.write(move |db| tables::swap_pages(db, lane, &old, &new)).await
+    }
+
+    async fn tree_version(&self, tree: TreeKey) -> Result<u64> {
+        self.read(move |db| tables::tree_version(db, tree)).await
+    }
+
+    async fn read_tree(&self, tree: TreeKey) -> Result<Checkpoint> {
+        self.read(move |db| tables::read_tree(db, tree)).await
+    }
+
+    async fn read_buffers(&self, tree: TreeKey, ids: &[u64]) -> Result<Vec<Option<Bytes>>> {
+        let ids = ids.to_vec();
+        self.read(move |db| tables::read_buffers(db, tree, &ids)).await
+    }
+
+    async fn swap_tree(&self, tree: TreeKey, version: u64, changes: Changes) -> Result<bool> {
+        self.writer.write(move |db| tables::swap_tree(db, tree, version, &changes)).await
+    }
+
+    /// A reader does the searching, so that the writer is left alone when there is nothing to do.
+    async fn prune(&self, key: CollectionKey, below: u32, keep: &[u32], now: u64) -> Result<()> {
+        let mut epochs = self.read(move |db| tables::epochs(db, key, below)).await?;
+        epochs.retain(|epoch| !keep.contains(epoch));
+        if !epochs.is_empty() {
+            self.writer.write(move |db| tables::remove_epochs(db, key, &epochs)).await?;
+        }
+        let mut from = [0; 16];
+        loop {
+            let ids = self.read(move |db| tables::expired(db, key, from, now)).await?;
+            let Some(&last) = ids.last() else { return Ok(()) };
+            from = last;
+            self.writer.write(move |db| tables::remove_receipts(db, key, &ids, now)).await?;
+        }
+    }
+
+    async fn reclaim(&self) -> Result<()> {
+        let (chores, (reply, outcome)) = (self.chores.clone(), oneshot::channel());
+        tokio::task::spawn_blocking(move || drop(chores.send(Chore::Reclaim(reply))));
+        outcome.await.map_err(|_| stopped())?
+    }
+}
+
+/// A thread that is waited for on drop.
+struct Joined(Option<JoinHandle<()>>);
+
+impl Joined {
+    fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> Self {
+        let thread = thread::Builder::new().name(name.into()).spawn(body);
+        Self(Some(thread.expect("the system allows two more threads")))
+    }
+}
+
+impl Drop for Joined {
+    fn drop(&mut self) {
+        self.0.take().map(JoinHandle::join);
+    }
+}
+
+/// Logs SQLite's words for the operator. A client gets only the kind, since they may hold a path.
+fn failure(error: rusqlite::Error) -> Error {
+    tracing::error!(%error, "storage failed");
+    Code::Storage.error(match error.sqlite_error_code() {
+        Some(ErrorCode::DiskFull) => "the server's disk is full; free some space and try again",
+        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
+            "the server's database is damaged; run pope-server check, or restore a backup"
+        }
+        _ => "the server could not read or write its database; see its log",
+    })
+}

@@ -1,0 +1,334 @@
+//! The SQL behind each method of the store. Every function runs inside one transaction.
+
+use super::Sql;
+use pope_core::protocol::{Bytes, Snapshot, WriteId};
+use pope_core::store::{
+    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Page, PageInfo, TreeKey,
+};
+use rusqlite::{Connection, OptionalExtension, Params, Row, params};
+use std::ops::Range;
+
+/// Where a shelf belongs: its collection, epoch and part.
+#[derive(Clone, Copy)]
+struct Place(CollectionKey, u32, i16);
+
+impl From<Lane> for Place {
+    fn from(lane: Lane) -> Self {
+        Self(lane.collection, lane.number, -1)
+    }
+}
+
+impl From<TreeKey> for Place {
+    fn from(tree: TreeKey) -> Self {
+        Self(tree.collection, tree.epoch, tree.index.into())
+    }
+}
+
+impl Place {
+    fn receipts(collection: CollectionKey) -> Self {
+        Self(collection, 0, -2)
+    }
+
+    /// The shelf's id and version.
+    fn find(self, db: &Connection) -> Sql<Option<(i64, u64)>> {
+        let sql =
+            "SELECT shelf, version FROM shelves WHERE collection = ? AND epoch = ? AND part = ?";
+        first(db, sql, (self.0, self.1, self.2), |row| row.try_into())
+    }
+
+    /// The shelf's id, or `None`, which as a parameter matches nothing.
+    fn shelf(self, db: &Connection) -> Sql<Option<i64>> {
+        Ok(self.find(db)?.map(|(shelf, _)| shelf))
+    }
+
+    fn find_or_add(self, db: &Connection) -> Sql<i64> {
+        if let Some(shelf) = self.shelf(db)? {
+            return Ok(shelf);
+        }
+        run(db, "INSERT INTO shelves VALUES (NULL, ?, ?, ?, 0)", (self.0, self.1, self.2))?;
+        Ok(db.last_insert_rowid())
+    }
+}
+
+pub fn names(db: &Connection, after: &str, limit: usize) -> Sql<Vec<String>> {
+    let sql = "SELECT name FROM collections WHERE name > ? ORDER BY name";
+    db.prepare_cached(sql)?.query_map([after], |row| row.get(0))?.take(limit).collect()
+}
+
+pub fn entry(db: &Connection, name: &str) -> Sql<Option<Entry>> {
+    let sql = "SELECT key, version, record, rows, deletes
+               FROM collections JOIN records ON collection = key WHERE name = ?";
+    first(db, sql, [name], |row| {
+        let head = Snapshot { rows: row.get(3)?, deletes: row.get(4)? };
+        Ok(Entry { key: row.get(0)?, version: row.get(1)?, record: blob(row, 2)?, head })
+    })
+}
+
+pub fn create(db: &Connection, name: &str, record: &Bytes) -> Sql<Entry> {
+    if let Some(entry) = entry(db, name)? {
+        return Ok(entry);
+    }
+    run(db, "INSERT INTO collections VALUES (NULL, ?, 1, 0, 0)", [name])?;
+    let key = db.last_insert_rowid().cast_unsigned();
+    run(db, "INSERT INTO records VALUES (?, ?)", (key, &record[..]))?;
+    Ok(Entry { key, version: 1, record: record.clone(), head: Snapshot::default() })
+}
+
+/// A collection's version and head.
+fn state(db: &Connection, key: CollectionKey) -> Sql<Option<(u64, Snapshot)>> {
+    first(db, "SELECT version, rows, deletes FROM collections WHERE key = ?", [key], |row| {
+        Ok((row.get(0)?, Snapshot { rows: row.get(1)?, deletes: row.get(2)? }))
+    })
+}
+
+pub fn swap_entry(
+    db: &Connection,
+    key: CollectionKey,
+    version: u64,
+    if_rows: Option<u64>,
+    record: &[u8],
+) -> Sql<bool> {
+    let unchanged = |(now, head): (u64, Snapshot)| {
+        now == version && if_rows.is_none_or(|rows| rows == head.rows)
+    };
+    if !state(db, key)?.is_some_and(unchanged) {
+        return Ok(false);
+    }
+    run(db, "UPDATE collections SET version = version + 1 WHERE key = ?", [key])?;
+    run(db, "REPLACE INTO records VALUES (?, ?)", (key, record))?;
+    Ok(true)
+}
+
+pub fn remove(db: &Connection, key: CollectionKey) -> Sql<()> {
+    run(db, "DELETE FROM collections WHERE key = ?", [key])?;
+    run(db, "DELETE FROM records WHERE collection = ?", [key])?;
+    run(db, "UPDATE shelves SET collection = NULL WHERE collection = ?", [key]).map(drop)
+}
+
+pub fn append(db: &Connection, append: &Append) -> Sql<Appended> {
+    let Append { collection, id, receipt, .. } = append;
+    let Some((version, before)) = state(db, *collection)? else { return Ok(Appended::Stale) };
+    let receipts = Place::receipts(*collection).find_or_add(db)?;
+    let sql = "SELECT outcome FROM receipts WHERE shelf = ? AND id = ?";
+    if let Some(outcome) = first(db, sql, (receipts, id), |row| blob(row, 0))? {
+        return Ok(Appended::Repeated { outcome, head: before });
+    }
+    if version != append.version || append.if_deletes.is_some_and(|count| count != before.deletes) {
+        return Ok(Appended::Stale);
+    }
+
+    let lane = |number| Lane { collection: *collection, number };
+    let head = Snapshot {
+        rows: add_pages(db, lane(append.epoch), &append.rows, before.rows)?,
+        deletes: add_pages(db, lane(Lane::DELETES), &append.deletes, before.deletes)?,
+    };
+    let sql = "UPDATE collections SET rows = ?, deletes = ? WHERE key = ?";
+    run(db, sql, (head.rows, head.deletes, collection))?;
+    for old in &append.forget {
+        run(
+            db,
+            "DELETE FROM receipts WHERE shelf = ? AND id = ? AND expires NOTNULL",
+            (receipts, old),
+        )?;
+    }
+    let values = (receipts, id, receipt.expires.map(clamp), &receipt.outcome[..]);
+    run(db, "INSERT INTO receipts VALUES (?, ?, ?, ?)", values)?;
+    Ok(Appended::Done { head })
+}
+
+/// Stores pages `offset` further on, and gives the position after them.
+fn add_pages(db: &Connection, lane: Lane, pages: &[Page], offset: u64) -> Sql<u64> {
+    let Some(last) = pages.last() else { return Ok(offset) };
+    let shelf = Place::from(lane).find_or_add(db)?;
+    let mut insert = db.prepare_cached("INSERT INTO pages VALUES (?, ?, ?, ?, ?, ?)")?;
+    for page in pages {
+        let info = page.info();
+        let (start, stop) = (offset.saturating_add(info.first), offset.saturating_add(info.end()));
+        insert.execute(params![
+            shelf,
+            stop,
+            start,
+            info.bytes,
+            &page.labels[..],
+            &page.rows[..]
+        ])?;
+    }
+    Ok(offset + last.info().end())
+}
+
+pub fn pages_at(db: &Connection, lane: Lane, positions: &[u64], budget: usize) -> Sql<Vec<Page>> {
+    let shelf = Place::from(lane).shelf(db)?;
+    let sql = "SELECT start, stop - start, labels, rows FROM pages
+               WHERE shelf = ? AND stop > ? ORDER BY stop LIMIT 1";
+    let (mut pages, mut bytes, mut covered) = (Vec::new(), 0, 0);
+    for &position in positions {
+        if position < covered {
+            continue;
+        }
+        let found = first(db, sql, (shelf, clamp(position)), |row| page(row, blob(row, 3)?))?;
+        let Some(page) = found.filter(|page| page.first <= position) else { continue };
+        covered = page.info().end();
+        bytes += page.info().bytes;
+        pages.push(page);
+        if bytes >= budget as u64 {
+            break;
+        }
+    }
+    Ok(pages)
+}
+
+pub fn labels_in(db: &Connection, lane: Lane, range: Range<u64>) -> Sql<Vec<Page>> {
+    if range.is_empty() {
+        return Ok(Vec::new());
+    }
+    // The last page to overlap is the first one that reaches the range's end.
+    let sql = "SELECT start, stop - start, labels FROM pages
+               WHERE shelf = ?1 AND stop > ?2 AND start < ?3 AND stop <= coalesce(
+                   (SELECT min(stop) FROM pages WHERE shelf = ?1 AND stop >= ?3), ?3)
+               ORDER BY stop";
+    let values = (Place::from(lane).shelf(db)?, clamp(range.start), clamp(range.end));
+    db.prepare_cached(sql)?.query_map(values, |row| page(row, Bytes::new()))?.collect()
+}
+
+pub fn list_pages(db: &Connection, lane: Lane, from: u64, limit: usize) -> Sql<Vec<PageInfo>> {
+    let sql =
+        "SELECT start, stop - start, bytes FROM pages WHERE shelf = ? AND stop > ? ORDER BY stop";
+    let info =
+        |row: &Row<'_>| Ok(PageInfo { first: row.get(0)?, count: row.get(1)?, bytes: row.get(2)? });
+    let values = (Place::from(lane).shelf(db)?, clamp(from));
+    db.prepare_cached(sql)?.query_map(values, info)?.take(limit).collect()
+}
+
+pub fn lane_end(db: &Connection, lane: Lane) -> Sql<u64> {
+    let sql = "SELECT stop FROM pages WHERE shelf = ? ORDER BY stop DESC LIMIT 1";
+    Ok(first(db, sql, [Place::from(lane).shelf(db)?], |row| row.get(0))?.unwrap_or(0))
+}
+
+pub fn swap_pages(db: &Connection, lane: Lane, old: &[PageInfo], new: &[Page]) -> Sql<bool> {
+    let start = new.first().map_or(0, |page| page.first);
+    let stop = new.last().map_or(0, |page| page.info().end());
+    let mut present = list_pages(db, lane, start, old.len() + 1)?;
+    present.retain(|page| page.first < stop);
+    if present != old || state(db, lane.collection)?.is_none() {
+        return Ok(false);
+    }
+    let shelf = Place::from(lane).shelf(db)?;
+    for page in old {
+        run(db, "DELETE FROM pages WHERE shelf = ? AND stop = ?", (shelf, page.end()))?;
+    }
+    add_pages(db, lane, new, 0).map(|_| true)
+}
+
+pub fn tree_version(db: &Connection, tree: TreeKey) -> Sql<u64> {
+    Ok(Place::from(tree).find(db)?.map_or(0, |(_, version)| version))
+}
+
+pub fn read_tree(db: &Connection, tree: TreeKey) -> Sql<Checkpoint> {
+    let Some((shelf, version)) = Place::from(tree).find(db)? else {
+        return Ok(Checkpoint::default());
+    };
+    let mut select = db.prepare_cached("SELECT id, data FROM nodes WHERE shelf = ? ORDER BY id")?;
+    let nodes = select.query_map([shelf], |row| Ok((row.get(0)?, blob(row, 1)?)))?;
+    Ok(Checkpoint { version, nodes: nodes.collect::<Sql<_>>()? })
+}
+
+pub fn read_buffers(db: &Connection, tree: TreeKey, ids: &[u64]) -> Sql<Vec<Option<Bytes>>> {
+    let shelf = Place::from(tree).shelf(db)?;
+    let mut select = db.prepare_cached("SELECT data FROM buffers WHERE shelf = ? AND id = ?")?;
+    ids.iter().map(|id| select.query_row((shelf, id), |row| blob(row, 0)).optional()).collect()
+}
+
+pub fn swap_tree(db: &Connection, tree: TreeKey, version: u64, changes: &Changes) -> Sql<bool> {
+    if state(db, tree.collection)?.is_none() || tree_version(db, tree)? != version {
+        return Ok(false);
+    }
+    let place = Place::from(tree);
+    if changes.clear {
+        run(db, "UPDATE shelves SET collection = NULL WHERE shelf = ?", [place.shelf(db)?])?;
+    }
+    let shelf = place.find_or_add(db)?;
+    run(db, "UPDATE shelves SET version = ? WHERE shelf = ?", (version + 1, shelf))?;
+    for (table, dead, new) in [
+        ("nodes", &changes.dead_nodes, &changes.nodes),
+        ("buffers", &changes.dead_buffers, &changes.buffers),
+    ] {
+        let mut delete =
+            db.prepare_cached(&format!("DELETE FROM {table} WHERE shelf = ? AND id = ?"))?;
+        dead.iter().try_for_each(|id| delete.execute((shelf, id)).map(drop))?;
+        let mut insert = db.prepare_cached(&format!("REPLACE INTO {table} VALUES (?, ?, ?)"))?;
+        new.iter().try_for_each(|(id, data)| insert.execute((shelf, id, &data[..])).map(drop))?;
+    }
+    Ok(true)
+}
+
+/// The epochs below `below` that have a lane or a tree.
+pub fn epochs(db: &Connection, key: CollectionKey, below: u32) -> Sql<Vec<u32>> {
+    let sql = "SELECT DISTINCT epoch FROM shelves WHERE collection = ? AND epoch > 0 AND epoch < ?";
+    db.prepare_cached(sql)?.query_map((key, below), |row| row.get(0))?.collect()
+}
+
+pub fn remove_epochs(db: &Connection, key: CollectionKey, epochs: &[u32]) -> Sql<()> {
+    let sql = "UPDATE shelves SET collection = NULL WHERE collection = ? AND epoch = ?";
+    epochs.iter().try_for_each(|epoch| run(db, sql, (key, epoch)).map(drop))
+}
+
+/// The next few ids, in order, whose receipts expired before `now`.
+pub fn expired(db: &Connection, key: CollectionKey, from: WriteId, now: u64) -> Sql<Vec<WriteId>> {
+    let sql = "SELECT id FROM receipts WHERE shelf = ? AND id >= ? AND expires < ? ORDER BY id LIMIT 4096";
+    let values = (Place::receipts(key).shelf(db)?, from, clamp(now));
+    db.prepare_cached(sql)?.query_map(values, |row| row.get(0))?.collect()
+}
+
+pub fn remove_receipts(db: &Connection, key: CollectionKey, ids: &[WriteId], now: u64) -> Sql<()> {
+    let shelf = Place::receipts(key).shelf(db)?;
+    let sql = "DELETE FROM receipts WHERE shelf = ? AND id = ? AND expires < ?";
+    ids.iter().try_for_each(|id| run(db, sql, (shelf, id, clamp(now))).map(drop))
+}
+
+/// A shelf that has been removed and is not yet empty.
+pub fn removed_shelf(db: &Connection) -> Sql<Option<i64>> {
+    first(db, "SELECT shelf FROM shelves WHERE collection IS NULL LIMIT 1", [], |row| row.get(0))
+}
+
+/// Deletes a little of what has been removed, and tells whether there was anything.
+pub fn sweep(db: &Connection) -> Sql<bool> {
+    let Some(shelf) = removed_shelf(db)? else { return Ok(false) };
+    for sql in [
+        "DELETE FROM pages WHERE rowid IN (SELECT rowid FROM pages WHERE shelf = ? LIMIT 4)",
+        "DELETE FROM nodes WHERE rowid IN (SELECT rowid FROM nodes WHERE shelf = ? LIMIT 64)",
+        "DELETE FROM buffers WHERE rowid IN (SELECT rowid FROM buffers WHERE shelf = ? LIMIT 64)",
+        "DELETE FROM receipts WHERE shelf = ?1 AND id IN (SELECT id FROM receipts WHERE shelf = ?1 LIMIT 256)",
+        "DELETE FROM shelves WHERE shelf = ?",
+    ] {
+        if run(db, sql, [shelf])? > 0 {
+            break;
+        }
+    }
+    Ok(true)
+}
+
+pub fn run(db: &Connection, sql: &str, values: impl Params) -> Sql<usize> {
+    db.prepare_cached(sql)?.execute(values)
+}
+
+fn first<T>(
+    db: &Connection,
+    sql: &str,
+    values: impl Params,
+    read: impl FnOnce(&Row<'_>) -> Sql<T>,
+) -> Sql<Option<T>> {
+    db.prepare_cached(sql)?.query_row(values, read).optional()
+}
+
+fn page(row: &Row<'_>, rows: Bytes) -> Sql<Page> {
+    Ok(Page { first: row.get(0)?, count: row.get(1)?, labels: blob(row, 2)?, rows })
+}
+
+fn blob(row: &Row<'_>, column: usize) -> Sql<Bytes> {
+    row.get::<_, Vec<u8>>(column).map(Bytes::from)
+}
+
+/// SQLite's integers are signed, and nothing stored comes near the largest.
+fn clamp(number: u64) -> i64 {
+    number.try_into().unwrap_or(i64::MAX)
+}
