@@ -1,0 +1,8 @@
+// What both entry points export. They differ only in where `connect` gets its sockets.
+
+export type { Collection } from "./collection.js";
+export type { Database } from "./database.js";
+export { type ErrorCode, PopeError } from "./errors.js";
+export { Key } from "./key.js";
+export type { Query } from "./query.js";
+export type * from "./types.js";

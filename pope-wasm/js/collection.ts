@@ -1,0 +1,141 @@
+import { callOptions, run } from "./call.js";
+import { flag, ifGiven, isPlain, only, text, whole } from "./check.js";
+import { Encoder, RowEncoder } from "./encode.js";
+import { invalid, quoted } from "./errors.js";
+import { insertMany } from "./insert.js";
+import { checkSecret, type Key } from "./key.js";
+import { encodeFields, type Source } from "./layout.js";
+import { Query } from "./query.js";
+import type * as T from "./types.js";
+
+/** In the order that src/values.rs reads them. */
+const BOUNDS = ["gt", "gte", "lt", "lte", "eq", "prefix"];
+
+/** Encrypted rows under one schema. */
+export class Collection<F extends T.Fields = T.Fields> {
+  readonly name: string;
+  readonly #source: Source;
+
+  /** @internal */
+  constructor(name: string, source: Source) {
+    this.name = name;
+    this.#source = source;
+  }
+
+  /** The stored schema. */
+  get fields(): F {
+    return this.#source.layout.fields as F;
+  }
+
+  /** The paper's L. */
+  get fanout(): number {
+    return this.#source.handle.fanout();
+  }
+
+  /** Stores a row, and resolves when it is durable. Concurrent calls share a batch. */
+  async insert(row: T.NewRow<F>, options?: T.CallOptions): Promise<void> {
+    const checked = callOptions(options);
+    const encoder = new RowEncoder(this.#source.layout);
+    encoder.row(row);
+    return run(checked, (call) => this.#source.handle.insert(call.task, encoder.take(), encoder.width));
+  }
+
+  /**
+   * Shuffles and stores rows, and resolves to their number when all are durable. An array is checked whole before
+   * anything is sent.
+   */
+  async insertMany(rows: Iterable<T.NewRow<F>> | AsyncIterable<T.NewRow<F>>, options?: T.InsertOptions): Promise<number> {
+    return insertMany(this.#source, rows, options);
+  }
+
+  /** The rows whose `field` is within `bounds`, ascending. Bad bounds throw here. */
+  where<K extends T.Indexed<F>>(field: K, bounds: T.Bounds<F[K]>): Query<F> {
+    // Bounds that were silently dropped would widen a delete.
+    if (arguments.length > 2) throw invalid("where takes a field and one object of bounds");
+    const given = only(bounds, "the bounds", BOUNDS);
+    const encoder = new Encoder();
+    fieldName(field);
+    for (const key of BOUNDS) {
+      if (!(key in given)) encoder.absent();
+      else if (given[key] !== undefined) encoder.value(given[key], field);
+      else throw invalid(`the bound ${key} of field ${quoted(field)} is undefined; give a value, or leave it out`);
+    }
+    const encoded = encoder.take();
+    this.#source.handle.checkBounds(field, encoded);
+    return new Query({ source: this.#source, field, bounds: encoded, order: "asc", limit: Infinity, filters: [] });
+  }
+
+  /** All rows, in no order. It reveals no order either. */
+  scan(): Query<F> {
+    if (arguments.length > 0) throw invalid("scan takes no argument; narrow it with filter, or use where");
+    const bounds = new Uint8Array();
+    return new Query({ source: this.#source, field: undefined, bounds, order: "any", limit: Infinity, filters: [] });
+  }
+
+  /** The number of rows. */
+  count(options?: T.CallOptions): Promise<number> {
+    return this.scan().count(options);
+  }
+
+  /** The least value that is not null, if there is one. */
+  async min<K extends T.Indexed<F>>(field: K, options?: T.CallOptions): Promise<T.Value<F[K]> | undefined> {
+    const value = await run(callOptions(options), (call) => this.#source.handle.min(call.task, fieldName(field)));
+    return value as T.Value<F[K]> | undefined;
+  }
+
+  /** The greatest value that is not null, if there is one. */
+  async max<K extends T.Indexed<F>>(field: K, options?: T.CallOptions): Promise<T.Value<F[K]> | undefined> {
+    const value = await run(callOptions(options), (call) => this.#source.handle.max(call.task, fieldName(field)));
+    return value as T.Value<F[K]> | undefined;
+  }
+
+  /** Of the n values that are not null, the one at 1-based rank `max(1, ceil(q·n))`. */
+  async quantile<K extends T.Indexed<F>>(field: K, q: number, options?: T.CallOptions): Promise<T.Value<F[K]> | undefined> {
+    if (typeof q !== "number") throw invalid("a quantile must be a number from 0 to 1");
+    const value = await run(callOptions(options), (call) => this.#source.handle.quantile(call.task, fieldName(field), q));
+    return value as T.Value<F[K]> | undefined;
+  }
+
+  /** The number of values in each `[edges[i], edges[i + 1])`. */
+  async histogram<K extends T.Indexed<F>>(field: K, edges: readonly T.Bound<F[K]>[], options?: T.CallOptions): Promise<number[]> {
+    fieldName(field);
+    if (!Array.isArray(edges)) throw invalid("edges must be an array, in ascending order");
+    const encoder = new Encoder();
+    for (const edge of edges) encoder.value(edge, field);
+    return run(callOptions(options), (call) => this.#source.handle.histogram(call.task, field, encoder.take()));
+  }
+
+  /** How much order the field's index still hides, at most. Asking reveals nothing new. */
+  async leakage(field: T.Indexed<F>, options?: T.CallOptions): Promise<T.Leakage> {
+    const report = await run(callOptions(options), (call) => this.#source.handle.leakage(call.task, fieldName(field)));
+    const [rows, pivots, incomparablePairs, incomparableFraction, unrouted, buckets] = report;
+    return { rows, pivots, incomparablePairs, incomparableFraction, unrouted, buckets };
+  }
+
+  /** The first `n` rows as the server stores them. */
+  async peek(n: number, options?: T.CallOptions): Promise<T.StoredRow[]> {
+    whole(n, "the number of rows", 0, 2 ** 32 - 1);
+    const rows = await run(callOptions(options), (call) => this.#source.handle.peek(call.task, n));
+    return rows.map(([position, sealed, ...labels]) => ({ position, labels, sealed }));
+  }
+
+  /** Rewraps the data key under another key or passphrase, in one round. */
+  async changeKey(next: Key | T.Secret, options?: T.CallOptions): Promise<void> {
+    const secret = checkSecret(isPlain(next) ? only(next, "the next secret", ["key", "passphrase"]) : { key: next });
+    if (secret === undefined) throw invalid("changeKey takes a Key, { key } or { passphrase }");
+    return run(callOptions(options), (call) => this.#source.handle.changeKey(call.task, secret()));
+  }
+
+  /** Re-encrypts every row under a fresh data key, into unsorted trees. After an interruption, call it again. */
+  async rekey(options?: T.RekeyOptions): Promise<T.Rekeyed> {
+    const checked = callOptions(options, "fields", "skipDamaged");
+    const fields = ifGiven(checked.fields, encodeFields);
+    const skipDamaged = flag(checked.skipDamaged, "skipDamaged");
+    const [rows, damaged] = await run(checked, (call) => this.#source.handle.rekey(call.task, fields, skipDamaged));
+    return { rows, damaged };
+  }
+}
+
+function fieldName(field: unknown): string {
+  return text(field, "a field's name");
+}

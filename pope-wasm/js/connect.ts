@@ -1,0 +1,70 @@
+import { run } from "./call.js";
+import { callback, ifGiven, only, type Plain, text, whole } from "./check.js";
+import { Database } from "./database.js";
+import { invalid, PopeError } from "./errors.js";
+import * as native from "./generated/pope_wasm.js";
+import { checkSecret } from "./key.js";
+import { load } from "./wasm.js";
+
+/** Makes a `WebSocket`, or something that acts as one. */
+export type OpenSocket = (url: string, subprotocol: string) => object;
+
+const OPTIONS = ["key", "passphrase", "token", "wasm", "timeout", "sortMemory", "pivotCache", "leakageBudget", "onStatus", "signal"];
+
+const DAY = 86_400_000;
+
+export async function connectThrough(openSocket: OpenSocket, url: unknown, given: unknown = {}): Promise<Database> {
+  const address = checkUrl(url);
+  const options = only(given, "the options", OPTIONS);
+  const secret = checkSecret(options);
+  const tokenFailure: { cause?: unknown } = {};
+  const settings = checkSettings(options, tokenFailure);
+  let opening: Promise<native.Database> | undefined;
+  try {
+    return await run(options, async (call) => {
+      await load(options.wasm);
+      const sockets = (subprotocol: string) => openSocket(address, subprotocol);
+      opening = native.Database.connect(call.task, sockets, secret?.(), settings);
+      return new Database(await opening);
+    });
+  } catch (error) {
+    // An abort can come just as the connection opens.
+    opening?.then((handle) => handle.close()).catch(() => undefined);
+    if (error instanceof PopeError && "cause" in tokenFailure) throw new PopeError(error.code, error.message, tokenFailure);
+    throw error;
+  }
+}
+
+/** A URL can hold a secret, so no message repeats it. */
+function checkUrl(given: unknown): string {
+  let url: URL | undefined;
+  try {
+    url = new URL(given as string | URL);
+  } catch {
+    // Reported below.
+  }
+  if (url?.protocol !== "ws:" && url?.protocol !== "wss:") {
+    throw invalid("the server's URL must start with ws:// or wss://, as in ws://127.0.0.1:7673");
+  }
+  if (url.href.includes("#")) throw invalid("the server's URL must have no fragment; pass a token in the token option");
+  return url.href;
+}
+
+/** What src/database.rs reads. Rust calls these functions, so the user's own wait for a microtask. */
+function checkSettings(options: Plain, tokenFailure: { cause?: unknown }): object {
+  const { token, onStatus } = options;
+  const size = (name: string, least: number, most?: number) => ifGiven(options[name], (value) => whole(value, name, least, most));
+  const report = ifGiven(onStatus, (value) => callback(value, "onStatus"));
+  const fetchToken = () =>
+    Promise.resolve()
+      .then(() => (token as () => unknown)())
+      .catch((cause: unknown) => void (tokenFailure.cause = cause));
+  return {
+    token: typeof token === "function" ? fetchToken : ifGiven(token, (value) => text(value, "token, if it is no function,")),
+    timeout: size("timeout", 1, DAY),
+    sortMemory: size("sortMemory", 1, 2 ** 30),
+    pivotCache: size("pivotCache", 0, 2 ** 24),
+    leakageBudget: size("leakageBudget", 0),
+    onStatus: report && ((status: string) => queueMicrotask(() => report(status))),
+  };
+}

@@ -1,0 +1,88 @@
+// Bulk inserts. Rows are encoded as they come and cross into Rust in chunks, where they wait to be shuffled.
+
+import { type Call, callOptions, run } from "./call.js";
+import { ifGiven, text, whole } from "./check.js";
+import { RowEncoder } from "./encode.js";
+import { invalid, PopeError } from "./errors.js";
+import type { Source } from "./layout.js";
+
+/** The most of an array that is shuffled as one. WebAssembly has 4 GiB in all, and never gives any back. */
+const WHOLE_BYTES = 512 << 20;
+
+type Rows = Iterable<unknown> | AsyncIterable<unknown>;
+
+export async function insertMany(source: Source, rows: unknown, options: unknown): Promise<number> {
+  const checked = callOptions(options, "id", "window");
+  const id = ifGiven(checked.id, (value) => text(value, "id"));
+  const window = ifGiven(checked.window, (value) => whole(value, "window", 65_536));
+  if (typeof rows !== "object" || rows === null || !(Symbol.iterator in rows || Symbol.asyncIterator in rows)) {
+    throw invalid("insertMany takes an array, an iterable or an async iterable of rows");
+  }
+  const { handle } = source;
+
+  async function send(call: Call, total: number | undefined) {
+    handle.openInserter(call.task, id, false, window, total);
+    await feed(call, source, rows as Rows, (chunk, width, first) => handle.insertRows(call.task, chunk, width, first));
+  }
+
+  async function sendArray(call: Call, array: unknown[]) {
+    handle.openInserter(call.task, id, true, undefined, array.length);
+    let held = 0;
+    await feed(call, source, array, async (chunk, width, first) => {
+      if (held > WHOLE_BYTES) handle.checkRows(chunk, width, first);
+      else held += await handle.insertRows(call.task, chunk, width, first);
+    });
+    // Every row has been checked and none sent, so the array can start again as a stream.
+    if (held > WHOLE_BYTES) await send(call, array.length);
+  }
+
+  return run(checked, (call) => write(call, () => (Array.isArray(rows) ? sendArray(call, rows) : send(call, undefined))));
+}
+
+/** Runs what feeds the call's writer, then finishes it. Our own errors say how many rows were stored. */
+export async function write(call: Call, fill: () => Promise<void>): Promise<number> {
+  try {
+    await fill();
+  } catch (error) {
+    // The batches in flight land first, so that nothing more is stored once the call has rejected.
+    const stored = await call.task.abandon().catch(() => 0);
+    if (error instanceof PopeError) error.stored = stored;
+    throw error;
+  }
+  return call.task.finish();
+}
+
+type Take = (chunk: Uint8Array, width: number, first: number) => Promise<unknown>;
+
+async function feed(call: Call, source: Source, rows: Rows, take: Take): Promise<void> {
+  const encoder = new RowEncoder(source.layout);
+  let first = 0;
+  let count = 0;
+
+  /** Says whether to `flush` before the next row. */
+  function add(row: unknown): boolean {
+    encoder.position = count++;
+    encoder.row(row);
+    return encoder.full || call.due() || call.ended;
+  }
+
+  async function flush() {
+    await take(encoder.take(), encoder.width, first);
+    first = count;
+    await call.pause();
+  }
+
+  // Engines optimise a loop far better outside an async function.
+  function addFrom(array: unknown[]) {
+    while (count < array.length && !add(array[count]));
+  }
+
+  if (Array.isArray(rows)) {
+    for (addFrom(rows); count < rows.length; addFrom(rows)) await flush();
+  } else if (Symbol.asyncIterator in rows) {
+    for await (const row of rows) if (add(row)) await flush();
+  } else {
+    for (const row of rows) if (add(row)) await flush();
+  }
+  await flush();
+}

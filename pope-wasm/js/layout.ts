@@ -1,0 +1,111 @@
+// Schemas: a definition on its way into Rust, and the stored one on its way out.
+
+import { flag, ifGiven, isPlain, only, type Plain, text, whole } from "./check.js";
+import { Encoder } from "./encode.js";
+import { invalid, quoted } from "./errors.js";
+import type * as native from "./generated/pope_wasm.js";
+import type { FieldDefinition, Fields } from "./types.js";
+
+type Type = FieldDefinition["type"];
+
+/** The bytes that a null takes after its presence byte. */
+const NULL_BYTES: Record<Type, number> = {
+  number: 8,
+  bigint: 8,
+  decimal: 8,
+  date: 4,
+  timestamp: 8,
+  text: 1,
+  boolean: 1,
+  bytes: 1,
+  json: 1,
+};
+
+export interface Column {
+  readonly name: string;
+  readonly type: Type;
+  readonly scale: number;
+  readonly nullable: boolean;
+  readonly nullBytes: number;
+}
+
+/** The stored schema at one key epoch. An earlier epoch's columns are the first of these. */
+export interface Layout {
+  readonly epoch: number;
+  readonly fields: Fields;
+  readonly columns: readonly Column[];
+  readonly slots: ReadonlyMap<string, number>;
+}
+
+/** An open collection, with a layout that follows its rekeys. */
+export class Source {
+  readonly handle: native.Collection;
+  #layout: Layout | undefined;
+
+  constructor(handle: native.Collection) {
+    this.handle = handle;
+  }
+
+  get layout(): Layout {
+    if (this.#layout?.epoch !== this.handle.epoch()) this.#layout = readLayout(this.handle);
+    return this.#layout;
+  }
+}
+
+function readLayout(handle: native.Collection): Layout {
+  const columns: Column[] = [];
+  const fields = handle.fields().map(([given, kind, scale, nullable, index]): [string, unknown] => {
+    // Property keys are interned, so comparing these with a row's keys compares two pointers.
+    const [name, type] = [given, kind].map((key) => Object.keys({ [key]: 0 })[0]) as [string, Type];
+    columns.push({ name, type, scale, nullable, nullBytes: NULL_BYTES[type] });
+    const field: Plain = { type };
+    if (type === "decimal") field.scale = scale;
+    if (index !== false) field.index = index === true || Object.freeze(indexSetting(type, index));
+    if (nullable) field.nullable = true;
+    return [name, Object.freeze(field)];
+  });
+  return {
+    epoch: handle.epoch(),
+    fields: Object.freeze(Object.fromEntries(fields)) as Fields,
+    columns,
+    slots: new Map(columns.map(({ name }, slot) => [name, slot])),
+  };
+}
+
+function indexSetting(type: Type, setting: unknown): Plain {
+  if (type === "text") return { prefixBytes: setting };
+  const fitsNumber = String(setting).replace(/^[0.]+|\.0*$/g, "").length <= 15;
+  return { granularity: fitsNumber ? Number(setting) : setting };
+}
+
+export function encodeFields(fields: unknown): Uint8Array {
+  if (!isPlain(fields)) throw invalid('fields must be a plain object, such as { name: { type: "text" } }');
+  const encoder = new Encoder();
+  for (const [name, definition] of Object.entries(fields)) {
+    const of = (part: string) => `${part} of field ${quoted(name)}`;
+    const { type, scale, nullable, index } = only(definition, of("the definition"), ["type", "scale", "nullable", "index"]);
+    if (typeof type !== "string" || !Object.hasOwn(NULL_BYTES, type)) {
+      throw invalid(`${of("the type")} must be one of: ${Object.keys(NULL_BYTES).join(", ")}`);
+    }
+    if (type !== "decimal" && scale !== undefined) throw invalid(`field ${quoted(name)} is no decimal, so it has no scale`);
+    encoder.value(text(name, of("the name")), name);
+    encoder.value(type, name);
+    encoder.value(type === "decimal" ? whole(scale, of("the scale"), 0, 18) : 0, name);
+    encoder.value(flag(nullable, of("nullable")), name);
+    for (const setting of indexSettings(index, of)) {
+      if (setting === undefined) encoder.absent();
+      else encoder.value(setting, name);
+    }
+  }
+  return encoder.take();
+}
+
+/** Whether there is an index, its `prefixBytes` and its granularity. */
+function indexSettings(index: unknown, of: (part: string) => string): unknown[] {
+  if (index === undefined || typeof index === "boolean") return [index === true, undefined, undefined];
+  const { prefixBytes, granularity } = isPlain(index) ? only(index, of("the index"), ["prefixBytes", "granularity"]) : ({} as Plain);
+  if ((prefixBytes === undefined) === (granularity === undefined)) {
+    throw invalid(`${of("the index")} must be true, false, { prefixBytes } or { granularity }`);
+  }
+  return [true, ifGiven(prefixBytes, (bytes) => whole(bytes, of("prefixBytes"), 1, 247)), granularity];
+}

@@ -1,0 +1,225 @@
+// The types of definitions, rows, bounds and options. Nothing here exists at run time.
+
+import type { Key } from "./key.js";
+
+/** What a `json` field holds. */
+export type Json = null | boolean | number | string | Json[] | { [key: string]: Json };
+
+interface Column<Type, Index> {
+  readonly type: Type;
+  /** Whether a row may leave the field out or set it to null. */
+  readonly nullable?: boolean | undefined;
+  /** Whether the field can be queried. An index reveals order as it is used. */
+  readonly index?: Index | undefined;
+}
+
+/** With a granularity, in the field's own unit, the server never learns the order of closer values. */
+type ScalarIndex<Step> = boolean | { readonly granularity: Step };
+
+/** One field of a schema. */
+export type FieldDefinition =
+  | Column<"number" | "bigint" | "date" | "timestamp", ScalarIndex<number | bigint>>
+  | (Column<"decimal", ScalarIndex<number | string>> & { readonly scale: number })
+  | Column<"text", boolean | { readonly prefixBytes: number }>
+  | Column<"boolean" | "bytes" | "json", false>;
+
+/** A schema: fields by name. As a type argument, it stands for a schema unknown to the compiler. */
+export type Fields = Readonly<Record<string, FieldDefinition>>;
+
+/** What `db.collection` creates, or expects to find. */
+export interface Definition<F extends Fields = Fields> {
+  readonly fields: F;
+  /** The paper's L, from 4 to 255. The default is 32. */
+  readonly fanout?: number | undefined;
+}
+
+interface Returned {
+  number: number;
+  bigint: bigint;
+  decimal: string;
+  date: string;
+  timestamp: Date;
+  text: string;
+  boolean: boolean;
+  bytes: Uint8Array;
+  json: Json;
+}
+
+interface Accepted extends Omit<Returned, "bigint" | "decimal" | "timestamp" | "json"> {
+  bigint: bigint | number;
+  decimal: string | number;
+  timestamp: Date | string;
+  // An interface is not assignable to `Json`, so objects are checked at run time.
+  json: boolean | number | string | object;
+}
+
+interface Compared extends Record<"boolean" | "bytes" | "json", never> {
+  number: number | bigint;
+  bigint: bigint | number;
+  decimal: string | number | bigint;
+  date: string;
+  timestamp: Date | string;
+  text: string;
+}
+
+type IfLoose<F, Loose, Exact> = string extends keyof F ? Loose : Exact;
+type NullIn<D> = "nullable" extends keyof D ? (true extends D["nullable"] ? null : never) : never;
+type Flat<T> = { [K in keyof T]: T[K] } & {};
+
+/** A field's value as it comes back, when it is not null. */
+export type Value<D extends FieldDefinition = FieldDefinition> = NonNullable<Returned[D["type"]]>;
+
+/** A row as it comes back. */
+export type Row<F extends Fields = Fields> = Flat<{
+  -readonly [K in keyof F]: Returned[F[K]["type"]] | NullIn<F[K]>;
+}>;
+
+type Optional<F extends Fields> = { [K in keyof F]: null extends NullIn<F[K]> ? K : never }[keyof F];
+type Input<D extends FieldDefinition> = Accepted[D["type"]] | NullIn<D> | (D["type"] extends "json" ? null : never);
+
+/** A row as it goes in. */
+export type NewRow<F extends Fields = Fields> = IfLoose<
+  F,
+  object,
+  Flat<
+    { readonly [K in Exclude<keyof F, Optional<F>>]: Input<F[K]> } & {
+      readonly [K in Optional<F>]?: Input<F[K]> | undefined;
+    }
+  >
+>;
+
+/** The fields that an update changes. */
+export type Patch<F extends Fields = Fields> = IfLoose<F, object, { readonly [K in keyof F]?: Input<F[K]> }>;
+
+/** The names of the fields that have an index. */
+export type Indexed<F extends Fields> = IfLoose<
+  F,
+  string,
+  { [K in keyof F]: F[K] extends { readonly index: infer I } ? (I extends false | undefined ? never : K) : never }[keyof F]
+> &
+  keyof F &
+  string;
+
+/** One end of a range, or an edge of a histogram. */
+export type Bound<D extends FieldDefinition = FieldDefinition> = Compared[D["type"]];
+
+type Only<T> = T & Partial<Record<Exclude<"gt" | "gte" | "lt" | "lte" | "eq" | "prefix", keyof T>, never>>;
+type Lower<B> = { readonly gt?: B; readonly gte?: never } | { readonly gt?: never; readonly gte?: B };
+type Upper<B> = { readonly lt?: B; readonly lte?: never } | { readonly lt?: never; readonly lte?: B };
+
+/** Which values a query selects: a range, one value, or the text that starts with a prefix. */
+export type Bounds<D extends FieldDefinition = FieldDefinition> =
+  | Only<Lower<Bound<D>> & Upper<Bound<D>>>
+  | Only<{ readonly eq: Bound<D> | NullIn<D> }>
+  | ("text" extends D["type"] ? Only<{ readonly prefix: string }> : never);
+
+export type Order = "asc" | "desc" | "any";
+
+export interface Progress {
+  phase: "insert" | "split" | "fetch" | "delete" | "update" | "rekey";
+  done: number;
+  /** Undefined while it is not known, as for a stream. */
+  total: number | undefined;
+}
+
+/** The last argument of every call that uses the network. */
+export interface CallOptions {
+  /** Cancels the call, which then rejects with the signal's reason. */
+  signal?: AbortSignal | undefined;
+  /** If it throws, the call is cancelled and rejects with what was thrown. */
+  onProgress?: ((progress: Progress) => void) | undefined;
+}
+
+/** A master key or a passphrase, never both. */
+export interface Secret {
+  key?: Key | undefined;
+  passphrase?: string | undefined;
+}
+
+export type Status = "connected" | "reconnecting" | "closed";
+
+export interface WasmOptions {
+  /**
+   * `pope-wasm/pope.wasm`, in place of the copy inside the package: a URL to fetch, a `Response`, its bytes, a
+   * `WebAssembly.Module`, or a promise of one of those. The first call that loads the module decides.
+   */
+  wasm?: string | object | undefined;
+}
+
+export interface ConnectOptions extends Secret, WasmOptions {
+  /** A function is called again whenever the token is about to expire. */
+  token?: string | (() => string | Promise<string>) | undefined;
+  /** The milliseconds that a call waits for a server that makes no progress. */
+  timeout?: number | undefined;
+  /** The most bytes of rows that an ordered query sorts at once. */
+  sortMemory?: number | undefined;
+  /** How many pivots to remember, to save rounds. 0 turns the cache off. */
+  pivotCache?: number | undefined;
+  /** The most distinct pivots that this connection compares against. */
+  leakageBudget?: number | undefined;
+  onStatus?: ((status: Status) => void) | undefined;
+  /** Cancels connecting. It has no effect once connected. */
+  signal?: AbortSignal | undefined;
+}
+
+export interface CollectionOptions extends CallOptions, Secret {}
+
+export interface InsertOptions extends CallOptions {
+  /** Names the insert, so that repeating it with the same rows stores only what is missing. */
+  id?: string | undefined;
+  /** How many rows of a stream are shuffled together: at least 65,536. */
+  window?: number | undefined;
+}
+
+export interface PageOptions extends CallOptions {
+  size: number;
+  /** The `next` of the page before. */
+  after?: string | undefined;
+}
+
+export interface Page<F extends Fields = Fields> {
+  rows: Row<F>[];
+  /** Absent on the last page. */
+  next?: string;
+}
+
+export interface RekeyOptions extends CallOptions {
+  /** The whole new schema. It may add indexes and nullable fields. */
+  fields?: Fields | undefined;
+  /** Leaves out the rows that fail authentication, instead of failing. */
+  skipDamaged?: boolean | undefined;
+}
+
+export interface Rekeyed {
+  rows: number;
+  /** The positions of the rows that were left out. */
+  damaged: number[];
+}
+
+/** A connection's running totals. */
+export interface Stats {
+  rounds: number;
+  labels: number;
+  bytesSent: number;
+  bytesReceived: number;
+}
+
+/** What an index's current tree shows: an upper bound on the order that stays hidden. */
+export interface Leakage {
+  rows: number;
+  pivots: number;
+  incomparablePairs: number;
+  incomparableFraction: number;
+  /** The rows that wait above the leaves, and so are in no bucket yet. */
+  unrouted: number;
+  /** The sizes of the unsorted buckets in order, with neighbours summed to at most 512 entries. */
+  buckets: number[];
+}
+
+/** A row as the server stores it. */
+export interface StoredRow {
+  position: number;
+  /** One for each index. */
+  labels: Uint8Array[];
+  sealed: Uint8Array;
+}
