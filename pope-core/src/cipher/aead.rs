@@ -2,48 +2,92 @@
 
 use super::schedule::Wiped;
 use chacha20::{R20, hchacha};
-use chacha20poly1305::{AeadInOut, ChaCha20Poly1305, KeyInit, Nonce};
+use zeroize::Zeroizing;
 
 pub const NONCE_BYTES: usize = 24;
 pub const TAG_BYTES: usize = 16;
 
+type Nonce = [u8; NONCE_BYTES];
+type Tag = [u8; TAG_BYTES];
+
 /// The cipher for all nonces with one prefix.
-pub struct Aead(ChaCha20Poly1305);
+pub struct Aead(backend::Cipher);
 
 impl Aead {
-    pub fn new(key: &Wiped, nonce: &[u8; NONCE_BYTES]) -> Self {
+    pub fn new(key: &Wiped, nonce: &Nonce) -> Self {
         let prefix = std::array::from_fn(|at| nonce[at]);
-        Self(ChaCha20Poly1305::new(&hchacha::<R20>((&**key).into(), &prefix.into())))
+        let subkey = Zeroizing::new(hchacha::<R20>((&**key).into(), &prefix.into()).0);
+        Self(backend::new(&subkey))
     }
 
-    /// Encrypts in place and gives the tag. The nonce must start as the one given to `new` did.
-    pub fn seal(&self, nonce: &[u8; NONCE_BYTES], associated: &[u8], text: &mut [u8]) -> [u8; 16] {
-        let tag = self.0.encrypt_inout_detached(&short(nonce), associated, text.into());
-        tag.ok().expect("the text is shorter than 256 GiB").into()
+    /// Encrypts in place. The nonce must start as the one given to `new` did.
+    #[inline]
+    pub fn seal(&self, nonce: &Nonce, associated: &[u8], text: &mut [u8]) -> Tag {
+        backend::seal(&self.0, short(nonce), associated, text).expect("the text is under 256 GiB")
     }
 
-    /// Decrypts in place if the tag is right.
+    /// Decrypts in place, and says whether the tag is right. If it is not, `text` is of no use.
+    #[inline]
     #[must_use]
-    pub fn open(
-        &self,
-        nonce: &[u8; NONCE_BYTES],
-        associated: &[u8],
-        text: &mut [u8],
-        tag: &[u8; TAG_BYTES],
-    ) -> bool {
-        self.0.decrypt_inout_detached(&short(nonce), associated, text.into(), tag.into()).is_ok()
+    pub fn open(&self, nonce: &Nonce, associated: &[u8], text: &mut [u8], tag: &Tag) -> bool {
+        backend::open(&self.0, short(nonce), associated, text, tag)
     }
 }
 
 /// The nonce, ciphertext and tag of something sealed.
-pub fn split(sealed: &[u8]) -> Option<(&[u8; NONCE_BYTES], &[u8], &[u8; TAG_BYTES])> {
+pub fn split(sealed: &[u8]) -> Option<(&Nonce, &[u8], &Tag)> {
     let (nonce, rest) = sealed.split_first_chunk()?;
     let (text, tag) = rest.split_last_chunk()?;
     Some((nonce, text, tag))
 }
 
-fn short(nonce: &[u8; NONCE_BYTES]) -> Nonce {
-    let mut short = Nonce::default();
+#[inline]
+fn short(nonce: &Nonce) -> [u8; 12] {
+    let mut short = [0; 12];
     short[4..].copy_from_slice(&nonce[16..]);
     short
+}
+
+/// ChaCha20-Poly1305 from `ring`. On x86 the `poly1305` crate spends several times a small row's
+/// whole cost on preparing its vector code.
+#[cfg(not(target_arch = "wasm32"))]
+mod backend {
+    use super::Tag;
+    pub use ring::aead::LessSafeKey as Cipher;
+    use ring::aead::{Aad, CHACHA20_POLY1305, Nonce, UnboundKey};
+
+    pub fn new(key: &[u8; 32]) -> Cipher {
+        Cipher::new(UnboundKey::new(&CHACHA20_POLY1305, key).expect("the key has 32 bytes"))
+    }
+
+    pub fn seal(cipher: &Cipher, nonce: [u8; 12], data: &[u8], text: &mut [u8]) -> Option<Tag> {
+        let nonce = Nonce::assume_unique_for_key(nonce);
+        let tag = cipher.seal_in_place_separate_tag(nonce, Aad::from(data), text).ok()?;
+        tag.as_ref().try_into().ok()
+    }
+
+    pub fn open(cipher: &Cipher, nonce: [u8; 12], data: &[u8], text: &mut [u8], tag: &Tag) -> bool {
+        let nonce = Nonce::assume_unique_for_key(nonce);
+        cipher.open_in_place_separate_tag(nonce, Aad::from(data), (*tag).into(), text, 0..).is_ok()
+    }
+}
+
+/// ChaCha20-Poly1305 in pure Rust, so that building the module needs no C compiler.
+#[cfg(target_arch = "wasm32")]
+mod backend {
+    use super::Tag;
+    pub use chacha20poly1305::ChaCha20Poly1305 as Cipher;
+    use chacha20poly1305::{AeadInOut, KeyInit};
+
+    pub fn new(key: &[u8; 32]) -> Cipher {
+        Cipher::new(key.into())
+    }
+
+    pub fn seal(cipher: &Cipher, nonce: [u8; 12], data: &[u8], text: &mut [u8]) -> Option<Tag> {
+        cipher.encrypt_inout_detached(&nonce.into(), data, text.into()).ok().map(Into::into)
+    }
+
+    pub fn open(cipher: &Cipher, nonce: [u8; 12], data: &[u8], text: &mut [u8], tag: &Tag) -> bool {
+        cipher.decrypt_inout_detached(&nonce.into(), data, text.into(), tag.into()).is_ok()
+    }
 }

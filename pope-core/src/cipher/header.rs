@@ -61,6 +61,16 @@ impl Header {
 
     /// Seals the header for one epoch of one collection.
     pub fn seal(&self, secret: &Secret, target: &Target, settings: &Settings) -> Result<Bytes> {
+        self.seal_under(random()?, secret, target, settings)
+    }
+
+    pub(super) fn seal_under(
+        &self,
+        nonce: [u8; NONCE_BYTES],
+        secret: &Secret,
+        target: &Target,
+        settings: &Settings,
+    ) -> Result<Bytes> {
         let mut sealed = vec![VERSION];
         let master = match secret {
             Secret::Key(key) => {
@@ -75,7 +85,6 @@ impl Header {
             }
         };
         let associated = associated(&sealed, &target.name, &target.id, target.epoch, settings);
-        let nonce: [u8; NONCE_BYTES] = random()?;
         let mut text = self.plaintext();
         let cipher = Aead::new(&schedule::header_key(&master.0, &nonce), &nonce);
         let tag = cipher.seal(&nonce, &associated, &mut text);

@@ -4,11 +4,12 @@ use super::aead::{self, Aead, NONCE_BYTES, TAG_BYTES};
 use super::random::{self, Stream};
 use super::schedule::{self, Wiped};
 use super::siv::Siv;
-use crate::limits::{LABEL_TAG_BYTES, SEALED_ROW_BYTES};
+use crate::limits::{FRAME_BYTES, LABEL_TAG_BYTES, SEALED_ROW_BYTES};
 use crate::protocol::{Batch, CollectionId, SealedRow, varint};
 use crate::schema::{PlainRows, Schema};
 use crate::{Code, Result};
 use base64ct::{Base64UrlUnpadded, Encoding};
+use std::borrow::Cow;
 use std::sync::Arc;
 
 /// The bytes that sealing adds to a padded row.
@@ -79,8 +80,7 @@ impl Keys {
             if number == 0 {
                 let bytes = |row: &&[u8]| self.sealed_len(row.len()) - self.stride;
                 let expected = group.iter().map(bytes).sum::<usize>() / group.len();
-                sealed
-                    .reserve(expected.saturating_mul(order.len()).min(crate::limits::FRAME_BYTES));
+                sealed.reserve(expected.saturating_mul(order.len()).min(FRAME_BYTES));
             }
             let labels = &mut labels[number * GROUP * self.stride..][..group.len() * self.stride];
             self.seal_labels(&group, &mut random, &mut plain, labels);
@@ -136,7 +136,16 @@ impl Keys {
         let forged =
             || Code::Integrity.error("a row fails authentication: it is altered or misplaced");
         let (nonce, text, tag) = aead::split(row.sealed).ok_or_else(forged)?;
-        let associated = [&self.id, row.labels].concat();
+        // The labels of a few indexes fit on the stack.
+        let mut few = [0; 160];
+        let associated = match few.get_mut(..self.id.len() + row.labels.len()) {
+            Some(few) => {
+                few[..self.id.len()].copy_from_slice(&self.id);
+                few[self.id.len()..].copy_from_slice(row.labels);
+                Cow::Borrowed(&*few)
+            }
+            None => Cow::Owned([&self.id, row.labels].concat()),
+        };
         rows.push_opened(text, |text| {
             if !Aead::new(&self.row, nonce).open(nonce, &associated, text, tag) {
                 return Err(forged());

@@ -11,6 +11,8 @@ mod schedule;
 mod siv;
 #[cfg(test)]
 mod tests;
+#[doc(hidden)]
+pub mod vectors;
 
 pub use header::Header;
 pub use key::{Key, Secret};

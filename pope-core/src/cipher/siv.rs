@@ -5,8 +5,10 @@
 //! reduces S2V to a CBC-MAC whose last block is masked by a constant of the key.
 
 use super::schedule::Wiped;
-use aes::cipher::{BlockCipherEncrypt, KeyInit};
+use aes::cipher::{BlockCipherEncrypt, InnerIvInit, KeyInit, StreamCipherCore};
 use aes::{Aes256Enc, Block};
+use ctr::CtrCore;
+use ctr::flavors::Ctr128BE;
 use subtle::ConstantTimeEq;
 use zeroize::Zeroizing;
 
@@ -82,6 +84,14 @@ impl Siv {
         let (mut tags, mut pads) = ([[0; 16]; GROUP], [[0; 16]; GROUP]);
         for (plain, out) in plain.chunks(GROUP * blocks).zip(out.chunks_mut(GROUP * stride)) {
             let tags = self.tags(blocks, plain, &mut tags);
+            if tags.len() < blocks {
+                // Few wide labels: there are more independent blocks along one than across them.
+                let labels = plain.chunks_exact(blocks).zip(out.chunks_exact_mut(stride));
+                for ((plain, out), tag) in labels.zip(tags) {
+                    self.encrypt_one(tag, plain, &mut out[offset..][..=blocks]);
+                }
+                continue;
+            }
             let pads = &mut pads[..tags.len()];
             for block in 0..blocks {
                 pads.iter_mut().zip(tags).for_each(|(pad, tag)| *pad = counter(tag, block));
@@ -93,6 +103,13 @@ impl Siv {
                 }
             }
         }
+    }
+
+    fn encrypt_one(&self, tag: &Bytes16, plain: &[Bytes16], out: &mut [Bytes16]) {
+        out[0] = *tag;
+        out[1..].copy_from_slice(plain);
+        CtrCore::<_, Ctr128BE>::inner_iv_init(&self.ctr, &counter(tag, 0).into())
+            .apply_keystream_blocks(Block::cast_slice_from_core_mut(&mut out[1..]));
     }
 
     #[inline(always)]

@@ -9,7 +9,7 @@ mod rows;
 mod scalar;
 mod stored;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod time;
 mod value;
 

@@ -1,0 +1,122 @@
+//! Known answers that every build must give, natively and in WebAssembly.
+//!
+//! They pin the stored formats: a change that alters one makes existing collections unreadable.
+
+use super::passphrase::Stretch;
+use super::random::Stream;
+use super::{Header, Key, Passphrase, Secret};
+use crate::Result;
+use crate::protocol::Target;
+use crate::schema::{Field, PlainRows, Schema, Type, Value};
+use sha2::{Digest, Sha256};
+use std::sync::Arc;
+use zeroize::Zeroizing;
+
+const ID: [u8; 16] = [4; 16];
+
+/// A test passes if `actual` equals `expected`.
+pub struct Vector {
+    pub name: &'static str,
+    pub actual: String,
+    pub expected: &'static str,
+}
+
+/// Computes every vector. Long outputs are compared by their SHA-256.
+pub fn vectors() -> Result<Vec<Vector>> {
+    let (schema, rows) = sample()?;
+    let settings = schema.settings(32);
+    let [master, data, resume, seed] = [1, 2, 3, 5].map(|byte| Zeroizing::new([byte; 32]));
+    let header = Header { data, resume, schema: Arc::new(schema), options: Vec::new() };
+    let key = Key(Arc::new(master));
+    let target = Target { name: "vectors".into(), id: ID, epoch: 1 };
+    let seal = |secret: Secret| header.seal_under([6; 24], &secret, &target, &settings);
+
+    let passphrase = Passphrase::new("caf\u{e9} au lait")?;
+    let mut stretch = [7; Stretch::BYTES];
+    stretch[..12].copy_from_slice([65_536, 3, 1].map(u32::to_le_bytes).as_flattened());
+    passphrase.trust(Stretch::read(&stretch)?);
+
+    let keys = header.keys(&ID);
+    let order: Vec<u32> = (0..7).map(|at| at % 2).collect();
+    let batch = keys.seal_from(Stream::new(&seed), &rows, &order);
+    let (mut opened, mut labels, mut label) = (PlainRows::new(), Vec::new(), Vec::new());
+    for row in batch.parse(settings.stride())? {
+        keys.open_row(row, &mut opened)?;
+        for (index, column) in (0..).map_while(|index| settings.column(index)).enumerate() {
+            keys.open_labels(index, &row.labels[column], &mut label)?;
+            labels.extend_from_slice(&label);
+        }
+    }
+    let insert = header.resume("import");
+    let shuffle = insert.permutation(2, 100_000).into_iter().flat_map(u32::to_le_bytes);
+
+    let actual = [
+        key.export().to_string(),
+        digest(&seal(key.into())?),
+        digest(&seal(passphrase.into())?),
+        digest(opened.as_bytes()),
+        digest(&labels),
+        digest(&batch.labels),
+        digest(&batch.rows),
+        hex(&insert.write_id(2, 9)),
+        digest(&shuffle.collect::<Vec<_>>()),
+        hex(&insert.digest(&rows, &order)),
+    ];
+    let pair = |((name, expected), actual)| Vector { name, actual, expected };
+    Ok(EXPECTED.into_iter().zip(actual).map(pair).collect())
+}
+
+const EXPECTED: [(&str, &str); 10] = [
+    ("key text", "popekey1qyqszqgpqyqszqgpqyqszqgpqyqszqgpqyqszqgpqyqszqgpqyqsqml53s"),
+    ("key header", "e6b70236f154d3827e26233802a89560a1f88174998ebf59113d5bdd8da9880f"),
+    ("passphrase header", "e9a18323e3e42e6a482ef1b947325c6b4e3c44101bd3d7a6cf1e48f3d53daf3c"),
+    ("plain rows", "bc6629feaaf3e9821a7807f6a8134ca0ff290bcfa9f3c3b7994cce3218609031"),
+    ("plain labels", "e620861ca1982c7a74850e575c8046019edc432940f9b9bc913f2b51c2fc28fe"),
+    ("sealed labels", "c65905ba0617cb01a808ee2c5b7e36758755b75d10a7cf0378db00322de502b3"),
+    ("sealed rows", "bcc407f0379000ed77bf0e56a8cb1c1a489938a54b51845c83886ae3aaf7df65"),
+    ("write id", "1a788baab0b573053bee0b072eb698d5"),
+    ("shuffle", "d596c63d870b889d41162e7a826625ac2e238a86e55134b1356ef906b742ae1c"),
+    ("batch digest", "eb1679b747e176ce72961ccdfee91ab3175155794839feeeb7acc0b7fb6caef5"),
+];
+
+/// Every type and every sort of index, with a full row and one of nulls.
+fn sample() -> Result<(Schema, PlainRows)> {
+    let schema = Schema::new(vec![
+        Field::new("n", Type::Number).indexed(),
+        Field::new("coarse", Type::Number).nullable().granularity(0.25),
+        Field::new("big", Type::BigInt).nullable().indexed(),
+        Field::new("price", Type::Decimal { scale: 2 }).nullable().granularity("2.5"),
+        Field::new("day", Type::Date).nullable().indexed(),
+        Field::new("at", Type::Timestamp).nullable().granularity(1000),
+        Field::new("short", Type::Text).nullable().indexed(),
+        Field::new("long", Type::Text).nullable().prefix_bytes(130),
+        Field::new("flag", Type::Boolean).nullable(),
+        Field::new("blob", Type::Bytes).nullable(),
+        Field::new("doc", Type::Json).nullable(),
+    ])?;
+    let full = [
+        (-10.8).into(),
+        (-0.3).into(),
+        i64::MIN.into(),
+        1.1.into(),
+        "0050-03-01".into(),
+        "2024-03-10T12:00:00.123+02:00".into(),
+        "a\u{1f600}".into(),
+        "x".repeat(200).into(),
+        true.into(),
+        (&[0, 255]).into(),
+        Value::Json("{\"a\":[1]}".into()),
+    ];
+    let mut rows = PlainRows::new();
+    schema.encode_row(&full, &mut rows)?;
+    schema.encode_row(&[0.5.into()], &mut rows)?;
+    Ok((schema, rows))
+}
+
+fn digest(bytes: &[u8]) -> String {
+    hex(&Sha256::digest(bytes))
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
