@@ -88,7 +88,9 @@ impl Exchange for Call {
         drop(reply);
         let bytes = frame.len();
         let loan = self.connection.service.unsent.try_borrow(bytes);
-        let may_wait = loan.is_some() || bytes <= SMALL_FRAME_BYTES;
+        // Each connection has a few places of its own, so others that never read cannot fail it.
+        let place = self.connection.senders.try_borrow(1);
+        let may_wait = loan.is_some() || place.is_some() || bytes <= SMALL_FRAME_BYTES;
         let mut outgoing = Some(Outgoing { frame, loan });
         poll_fn(|context| {
             let mut state = self.connection.state();

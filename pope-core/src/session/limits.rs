@@ -11,6 +11,9 @@ pub const SMALL_FRAME_BYTES: usize = 32 << 10;
 
 /// Writes and large frames in flight, on a connection and on the server. More of them wait.
 pub const WRITE_BYTES: [usize; 2] = [12 << 20, 40 << 20];
+/// Small writes in flight on the server. They have room of their own, so that slow uploads
+/// cannot hold them up.
+pub const SMALL_WRITE_BYTES: usize = 8 << 20;
 /// Open calls and their unread answers, on a connection and on the server. More are refused:
 /// these wait for the client, so waiting for them could deadlock.
 pub const CALL_BYTES: [usize; 2] = [12 << 20, 32 << 20];
@@ -24,3 +27,5 @@ pub const FRAME_OVERHEAD: usize = 128;
 pub const QUEUE_BYTES: usize = 512 << 10;
 /// Unsent results on the server. Past this, a query that would wait for its reader is refused.
 pub const UNSENT_BYTES: usize = 64 << 20;
+/// The queries of a connection that may wait for their reader even then.
+pub const SENDERS: usize = 4;

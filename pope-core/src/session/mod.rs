@@ -7,6 +7,7 @@
 mod access;
 mod budget;
 mod call;
+mod connection;
 pub mod limits;
 mod state;
 
@@ -14,20 +15,18 @@ pub use access::{Anyone, Authority, Grant, Role, matches};
 pub use budget::Room;
 
 use crate::engine::{Engine, Host};
-use crate::limits::{CALLS, FRAME_BYTES, check_name};
-use crate::protocol::{self, CallId, Hint, Reply, Request, Token, malformed};
+use crate::limits::FRAME_BYTES;
+use crate::protocol::{self, CallId, Reply, Request, Token};
 use crate::{Code, Error, Result, Retry};
-use access::Need;
 use budget::Budget;
-use call::Call;
-use limits::{CALL_BYTES, CALL_OVERHEAD, FRAME_OVERHEAD, INBOX_BYTES, WRITE_BYTES};
-use state::{Login, Slot, State, busy};
-use std::collections::{BTreeMap, VecDeque};
+use connection::Connection;
+use limits::{CALL_BYTES, WRITE_BYTES};
+use state::Login;
+use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::task::{Context, Poll};
 
 /// What an operator may set.
 #[derive(Clone, Debug, Default)]
@@ -43,6 +42,7 @@ pub struct Service {
     authority: Arc<dyn Authority>,
     options: Options,
     writes: Arc<Budget>,
+    small_writes: Arc<Budget>,
     calls: Arc<Budget>,
     unsent: Arc<Budget>,
     draining: AtomicBool,
@@ -77,6 +77,7 @@ impl Service {
             authority,
             options,
             writes: Budget::new(WRITE_BYTES[1]),
+            small_writes: Budget::new(limits::SMALL_WRITE_BYTES),
             calls: Budget::new(CALL_BYTES[1]),
             unsent: Budget::new(limits::UNSENT_BYTES),
             draining: AtomicBool::new(false),
@@ -88,13 +89,7 @@ impl Service {
 
     /// Starts the session of a new connection.
     pub fn connect(self: &Arc<Self>) -> Session {
-        Session(Arc::new(Connection {
-            service: self.clone(),
-            since: self.host.now(),
-            writes: Budget::new(WRITE_BYTES[0]),
-            calls: Budget::new(CALL_BYTES[0]),
-            state: Mutex::default(),
-        }))
+        Session(Connection::new(self.clone()))
     }
 
     /// Refuses new calls from now on, and lets those in progress finish.
@@ -106,7 +101,7 @@ impl Service {
         Load {
             calls: self.opened.load(Relaxed),
             running: self.running.load(Relaxed),
-            write_bytes: self.writes.used(),
+            write_bytes: self.writes.used() + self.small_writes.used(),
             unsent_bytes: self.unsent.used(),
             failures: lock(&self.failures).clone(),
         }
@@ -116,14 +111,6 @@ impl Service {
 /// One connection. Dropping it cancels its calls.
 pub struct Session(Arc<Connection>);
 
-struct Connection {
-    service: Arc<Service>,
-    since: u64,
-    writes: Arc<Budget>,
-    calls: Arc<Budget>,
-    state: Mutex<State>,
-}
-
 impl Session {
     /// Takes the client's next frame, waiting under back-pressure. An error has closed the
     /// session, and its last frames say why.
@@ -132,9 +119,10 @@ impl Session {
     }
 
     /// Waits for room to read a frame, so that a transport need not allocate for it before.
-    pub fn reserve(&self, bytes: usize) -> impl Future<Output = Room> + Send + use<> {
-        let (own, shared) = (self.0.writes.clone(), self.0.service.writes.clone());
-        async move { Room([own.borrow(bytes).await, shared.borrow(bytes).await]) }
+    pub async fn reserve(&self, bytes: usize) -> Room {
+        let Service { writes, small_writes, .. } = &*self.0.service;
+        let shared = if bytes > limits::SMALL_FRAME_BYTES { writes } else { small_writes };
+        Room([self.0.writes.borrow(bytes).await, shared.borrow(bytes).await])
     }
 
     /// [`Session::receive`], for a frame that may have been read into reserved room.
@@ -161,13 +149,9 @@ impl Session {
     }
 
     /// The next frame for the client, or `None` once the session is closed and has no more.
+    /// Dropping the future loses no frame.
     pub async fn next_frame(&self) -> Option<Vec<u8>> {
-        poll_fn(|context| self.poll_frame(context)).await
-    }
-
-    /// [`Session::next_frame`], for a transport that polls.
-    pub fn poll_frame(&self, context: &Context<'_>) -> Poll<Option<Vec<u8>>> {
-        self.0.state().poll_frame(context)
+        poll_fn(|context| self.0.state().poll_frame(context)).await
     }
 
     /// Applies deadlines and revocations to a quiet connection. Call it each second.
@@ -218,7 +202,7 @@ impl Session {
                 self.0.state().calls.remove(&id);
                 Ok(())
             }
-            Request::More | Request::Routes(_) => self.deliver(id, request, bytes),
+            Request::More | Request::Routes(_) => self.0.deliver(id, request, bytes),
             request => {
                 let room = match room {
                     Some(mut room) => {
@@ -228,7 +212,7 @@ impl Session {
                     None if is_write(&request) => Some(self.reserve(bytes).await),
                     None => None,
                 };
-                self.open(id, request, bytes, room)?;
+                self.0.open(id, request, bytes, room)?;
                 self.space().await
             }
         }
@@ -295,115 +279,11 @@ impl Session {
         }
         Ok(())
     }
-
-    /// Passes an answer to its call. One for a call that has just ended is dropped.
-    fn deliver(&self, id: CallId, request: Request, bytes: usize) -> Result<()> {
-        let mut state = self.0.state();
-        let Some(slot) = state.calls.get_mut(&id) else { return Ok(()) };
-        let bytes = bytes + FRAME_OVERHEAD;
-        if slot.inbox_bytes + bytes > INBOX_BYTES {
-            return Err(malformed("run of answers"));
-        }
-        match self.0.hold(bytes) {
-            Ok(room) => {
-                slot.inbox_bytes += bytes;
-                slot.inbox.push_back((request, room));
-                state::wake(&mut slot.waker);
-            }
-            Err(error) => self.0.fail(&mut state, id, &error),
-        }
-        Ok(())
-    }
-
-    fn open(&self, id: CallId, request: Request, bytes: usize, room: Option<Room>) -> Result<()> {
-        let service = &self.0.service;
-        let need = Need::of(&request).ok_or_else(|| malformed("request"))?;
-        let mut state = self.0.state();
-        if state.calls.contains_key(&id) {
-            return Err(malformed("call id"));
-        }
-        let size = match &request {
-            Request::Search(search) => search.endpoints.len() * size_of::<Hint>(),
-            _ if room.is_some() => 0,
-            _ => bytes,
-        };
-        let held = match self.0.admit(&mut state, &need, size) {
-            Ok(held) => held,
-            Err(error) => {
-                self.0.fail(&mut state, id, &error);
-                return Ok(());
-            }
-        };
-
-        state.opened += 1;
-        let serial = state.opened;
-        let brief = !matches!(request, Request::Search(_) | Request::Scan { .. });
-        let inbox = VecDeque::new();
-        let slot = Slot { serial, need, inbox, inbox_bytes: 0, waker: None, parked: false, brief };
-        state.calls.insert(id, slot);
-        // Tasks start in any order, but a rekey's pipelined steps count only in the order sent.
-        let turn = matches!(request, Request::Rekey { .. }).then(|| {
-            let previous = std::mem::take(&mut state.last_rekey);
-            (previous, state.last_rekey.try_lock_arc())
-        });
-        drop(state);
-
-        service.opened.fetch_add(1, Relaxed);
-        service.running.fetch_add(1, Relaxed);
-        let (call, shared) =
-            (Call { connection: self.0.clone(), id, serial, room }, service.clone());
-        service.host.spawn(Box::pin(async move {
-            if let Some((previous, _)) = &turn {
-                drop(previous.lock().await);
-            }
-            call.run(request).await;
-            drop((held, turn));
-            shared.running.fetch_sub(1, Relaxed);
-        }));
-        Ok(())
-    }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
         self.close(None);
-    }
-}
-
-impl Connection {
-    fn state(&self) -> MutexGuard<'_, State> {
-        lock(&self.state)
-    }
-
-    fn admit(&self, state: &mut State, need: &Need, bytes: usize) -> Result<Room> {
-        let now = self.service.host.now();
-        let (Some(login), false) = (&state.login, state.closed) else {
-            return Err(Code::Closed.error("the session is closed"));
-        };
-        need.name.as_deref().map(check_name).transpose()?;
-        login.grant.allow(need, now)?;
-        if self.service.draining.load(Relaxed) {
-            return Err(shutting_down());
-        }
-        if state.calls.len() >= CALLS {
-            return Err(busy("a connection may have 256 calls in flight; wait for one to end"));
-        }
-        if let Some(rate) = self.service.options.rate {
-            state.rate.admit(rate.get(), now)?;
-        }
-        self.hold(bytes + CALL_OVERHEAD)
-    }
-
-    fn hold(&self, bytes: usize) -> Result<Room> {
-        match (self.calls.try_borrow(bytes), self.service.calls.try_borrow(bytes)) {
-            (Some(own), Some(shared)) => Ok(Room([own, shared])),
-            _ => Err(busy("the server has too many calls in flight; try again")),
-        }
-    }
-
-    fn fail(&self, state: &mut State, id: CallId, error: &Error) {
-        *lock(&self.service.failures).entry(error.code().as_str()).or_default() += 1;
-        state.fail(id, error);
     }
 }
 

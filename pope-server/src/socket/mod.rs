@@ -45,8 +45,6 @@ pub async fn serve(
     let reason = match refusal {
         Some(refusal) => refusal,
         None => tokio::select! {
-            // Reading first means that a reply can go out in the same pass.
-            biased;
             reason = receive(&mut reader, &session, trusted) => reason,
             _ = &mut sending => return,
             reason = supervise(&session, server) => reason,

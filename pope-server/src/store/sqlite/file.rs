@@ -46,15 +46,8 @@ pub fn lock(folder: &Path) -> Result<File> {
 pub fn open_writer(folder: &Path) -> Result<Connection> {
     let path = folder.join(NAME);
     // SQLite gives its other files this one's permissions.
-    let file = files::private().read(true).create(true).open(&path);
-    // Even opening a database makes files beside it, so look at the header first.
-    let mut header = [0; 64];
-    if file.map_err(io_failure("open", &path))?.read_exact(&mut header).is_ok()
-        && header.starts_with(b"SQLite format 3\0")
-    {
-        refuse_newer(u32::from_be_bytes([header[60], header[61], header[62], header[63]]))?;
-    }
-
+    files::private().create(true).open(&path).map_err(io_failure("open", &path))?;
+    check_header(&path)?;
     let db = connect(&path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
     let fresh = check_format(&db)?;
     prepare(&db, fresh).map_err(failure)?;
@@ -104,6 +97,17 @@ fn connect(path: &Path, flags: OpenFlags) -> Result<Connection> {
     Ok(db)
 }
 
+/// Even opening a database makes files beside it, so its version is first read from its header.
+/// Closing a file drops SQLite's locks on it, so this must come before any connection.
+fn check_header(path: &Path) -> Result<()> {
+    let mut header = [0; 64];
+    let read = File::open(path).map_err(io_failure("open", path))?.read_exact(&mut header);
+    if read.is_err() || !header.starts_with(b"SQLite format 3\0") {
+        return Ok(());
+    }
+    refuse_newer(u32::from_be_bytes([header[60], header[61], header[62], header[63]]))
+}
+
 /// Refuses what this version must not touch, and tells whether the database is still empty.
 fn check_format(db: &Connection) -> Result<bool> {
     let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
@@ -131,7 +135,9 @@ fn refuse_newer(format: u32) -> Result<()> {
 
 /// Copies the database, as of one moment, into a new or empty folder. A server may be running.
 pub fn backup(folder: &Path, destination: &Path) -> Result<()> {
-    let db = connect(&existing(folder)?, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
+    let path = existing(folder)?;
+    check_header(&path)?;
+    let db = connect(&path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
     check_format(&db)?;
     files::create_private_folder(destination)?;
     if fs::read_dir(destination).map_err(io_failure("read", destination))?.next().is_some() {

@@ -1,0 +1,320 @@
+//! What every store must do. To test another store, call [`run`] with an empty one.
+
+use crate::support::Random;
+use futures_util::future::join_all;
+use pope_core::Result;
+use pope_core::protocol::{Bytes, Snapshot};
+use pope_core::store::{
+    Append, Appended, Changes, Checkpoint, CollectionKey, Lane, MemoryStore, Page, Receipt, Store,
+    TreeKey,
+};
+use std::sync::Arc;
+
+pub async fn run(store: Arc<dyn Store>) -> Result<()> {
+    the_catalog_keeps_versions_and_never_reuses_a_key(&*store).await?;
+    an_append_is_repeated_stale_or_done(&*store).await?;
+    concurrent_appends_fill_the_log_once_each(&store).await?;
+    pages_are_found_by_position_and_swapped_exactly(&*store).await?;
+    a_tree_moves_only_from_its_version(&*store).await?;
+    pruning_and_removal_take_only_what_they_name(&*store).await?;
+    for seed in 0..3 {
+        random_calls_agree_with_the_model(&*store, seed).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_memory_store_conforms() -> Result<()> {
+    run(Arc::new(MemoryStore::new())).await
+}
+
+pub fn page(first: u64, count: u32, rows: impl Into<Bytes>) -> Page {
+    Page { first, count, labels: format!("labels of {count}").into(), rows: rows.into() }
+}
+
+pub fn append(collection: CollectionKey, id: u64, rows: Vec<Page>) -> Append {
+    let receipt = Receipt { outcome: id.to_string().into(), expires: Some(1000) };
+    let id = u128::from(id).to_be_bytes();
+    Append {
+        collection,
+        version: 1,
+        if_deletes: None,
+        epoch: 1,
+        rows,
+        deletes: vec![],
+        id,
+        receipt,
+        forget: vec![],
+    }
+}
+
+pub fn lane(collection: CollectionKey, number: u32) -> Lane {
+    Lane { collection, number }
+}
+
+fn done(rows: u64, deletes: u64) -> Appended {
+    Appended::Done { head: Snapshot { rows, deletes } }
+}
+
+async fn the_catalog_keeps_versions_and_never_reuses_a_key(store: &dyn Store) -> Result<()> {
+    for name in ["a_", "a/b", "Z", "a-", "a.b"] {
+        store.create(name, "record".into()).await?;
+    }
+    assert_eq!(store.names("", usize::MAX).await?, ["Z", "a-", "a.b", "a/b", "a_"]);
+    assert_eq!(store.names("a-", 2).await?, ["a.b", "a/b"]);
+
+    let first = store.create("z", "first".into()).await?;
+    assert_eq!((first.version, first.head), (1, Snapshot::default()));
+    assert_eq!(store.create("z", "second".into()).await?, first);
+    assert!(!store.swap_entry(first.key, 2, None, "no".into()).await?);
+    assert!(!store.swap_entry(first.key, 1, Some(1), "no".into()).await?);
+    assert!(store.swap_entry(first.key, 1, Some(0), "next".into()).await?);
+    assert_eq!(
+        store.entry("z").await?.map(|entry| (entry.version, entry.record)),
+        Some((2, "next".into()))
+    );
+
+    store.remove(first.key).await?;
+    store.remove(first.key).await?;
+    assert_eq!(store.entry("z").await?, None);
+    assert!(!store.swap_entry(first.key, 2, None, "no".into()).await?);
+    assert_ne!(store.create("z", Bytes::new()).await?.key, first.key);
+    Ok(())
+}
+
+async fn an_append_is_repeated_stale_or_done(store: &dyn Store) -> Result<()> {
+    let key = store.create("append", Bytes::new()).await?.key;
+    let write = |id| append(key, id, vec![page(0, 2, "a"), page(2, 3, "b")]);
+    assert_eq!(store.append(write(1)).await?, done(5, 0));
+    let update = |id| Append { if_deletes: Some(0), deletes: vec![page(0, 4, "")], ..write(id) };
+    assert_eq!(store.append(update(2)).await?, done(10, 4));
+    assert_eq!(store.append(update(3)).await?, Appended::Stale);
+    assert_eq!(store.append(Append { version: 2, ..write(3) }).await?, Appended::Stale);
+    let head = Snapshot { rows: 10, deletes: 4 };
+    assert_eq!(
+        store.append(Append { version: 2, ..update(2) }).await?,
+        Appended::Repeated { outcome: "2".into(), head }
+    );
+    assert_eq!(store.entry("append").await?.unwrap().head, head);
+    assert_eq!(store.pages_at(lane(key, 1), &[9], 1).await?, [page(7, 3, "b")]);
+    assert_eq!(store.lane_end(lane(key, Lane::DELETES)).await?, 4);
+
+    let lasting = Append {
+        receipt: Receipt { outcome: "memo".into(), expires: None },
+        ..append(key, 3, vec![])
+    };
+    assert_eq!(store.append(lasting.clone()).await?, done(10, 4));
+    store
+        .append(Append { forget: vec![write(1).id, lasting.id], ..append(key, 4, vec![]) })
+        .await?;
+    assert_eq!(store.append(write(1)).await?, done(15, 4));
+    store.prune(key, 0, &[], 1000).await?;
+    assert!(matches!(store.append(write(1)).await?, Appended::Repeated { .. }));
+    store.prune(key, 0, &[], 1001).await?;
+    assert_eq!(store.append(write(1)).await?, done(20, 4));
+    assert!(matches!(store.append(lasting).await?, Appended::Repeated { .. }));
+    Ok(())
+}
+
+async fn concurrent_appends_fill_the_log_once_each(store: &Arc<dyn Store>) -> Result<()> {
+    let key = store.create("concurrent", Bytes::new()).await?.key;
+    let writers = (0..128).map(|n| {
+        let (store, id) = (store.clone(), n / 2);
+        tokio::spawn(async move {
+            (id, store.append(append(key, id, vec![page(0, 3, id.to_string())])).await)
+        })
+    });
+    let mut ends = Vec::new();
+    for outcome in join_all(writers).await {
+        let (id, appended) = outcome.unwrap();
+        match appended? {
+            Appended::Done { head } => {
+                let found = store.pages_at(lane(key, 1), &[head.rows - 1], 1).await?;
+                assert_eq!(found, [page(head.rows - 3, 3, id.to_string())]);
+                ends.push(head.rows);
+            }
+            Appended::Repeated { outcome, .. } => assert_eq!(outcome, id.to_string()),
+            Appended::Stale => panic!("nothing changed the entry"),
+        }
+    }
+    ends.sort_unstable();
+    assert!(ends.into_iter().eq((1..=64).map(|n| 3 * n)));
+    Ok(())
+}
+
+async fn pages_are_found_by_position_and_swapped_exactly(store: &dyn Store) -> Result<()> {
+    let key = store.create("pages", Bytes::new()).await?.key;
+    let pages = [page(0, 4, "a"), page(4, 1, vec![7; 1 << 20]), page(5, 5, ""), page(10, 2, "d")];
+    let (log, infos) = (lane(key, 1), pages.each_ref().map(Page::info));
+    store.append(append(key, 1, pages.to_vec())).await?;
+    assert!(store.pages_at(log, &[0, 3, 4, 9, 11, 12, u64::MAX], usize::MAX).await? == pages);
+    let some = store.pages_at(log, &[4, 5, 10], 0).await?;
+    assert!(!some.is_empty() && pages[1..].starts_with(&some));
+    assert_eq!(store.labels_in(log, 3..5).await?, [page(0, 4, ""), page(4, 1, "")]);
+    assert_eq!(store.labels_in(log, 11..u64::MAX).await?, [page(10, 2, "")]);
+    assert_eq!(store.labels_in(log, 2..2).await?, []);
+    assert_eq!(store.list_pages(log, 4, 2).await?, infos[1..3]);
+    assert_eq!((store.lane_end(log).await?, store.lane_end(lane(key, 2)).await?), (12, 0));
+
+    let merged = || vec![page(4, 6, "merged")];
+    for wrong in
+        [&infos[1..2], &infos[..3], &infos[1..], &[], &[page(4, 1, "other").info(), infos[2]]]
+    {
+        assert!(!store.swap_pages(log, wrong, merged()).await?);
+    }
+    assert!(store.swap_pages(log, &infos[1..3], merged()).await?);
+    assert_eq!(
+        store.list_pages(log, 0, usize::MAX).await?,
+        [infos[0], merged()[0].info(), infos[3]]
+    );
+    assert!(store.swap_pages(lane(key, 2), &[], vec![page(0, 7, "staged")]).await?);
+    assert_eq!(
+        (store.lane_end(lane(key, 2)).await?, store.entry("pages").await?.unwrap().head.rows),
+        (7, 12)
+    );
+    Ok(())
+}
+
+async fn a_tree_moves_only_from_its_version(store: &dyn Store) -> Result<()> {
+    let tree =
+        TreeKey { collection: store.create("tree", Bytes::new()).await?.key, epoch: 1, index: 0 };
+    let (top, item) = (u64::MAX >> 1, |id: u64, text: &'static str| (id, Bytes::from(text)));
+    assert_eq!(store.read_tree(tree).await?, Checkpoint::default());
+    let first = Changes {
+        nodes: vec![item(top, "top"), item(0, "root"), item(1, "")],
+        buffers: vec![item(1, "x"), item(top, "y")],
+        ..Changes::default()
+    };
+    let racers = join_all((0..4).map(|_| store.swap_tree(tree, 0, first.clone()))).await;
+    assert_eq!(racers.into_iter().filter(|won| *won.as_ref().unwrap()).count(), 1);
+
+    let second = Changes {
+        nodes: vec![item(0, "new")],
+        dead_nodes: vec![1],
+        dead_buffers: vec![1],
+        ..Changes::default()
+    };
+    assert!(!store.swap_tree(tree, 2, second.clone()).await?);
+    assert!(store.swap_tree(tree, 1, second).await?);
+    assert_eq!(
+        store.read_tree(tree).await?,
+        Checkpoint { version: 2, nodes: vec![item(0, "new"), item(top, "top")] }
+    );
+    assert_eq!(
+        store.read_buffers(tree, &[top, 1, top]).await?,
+        [Some("y".into()), None, Some("y".into())]
+    );
+    assert_eq!(store.tree_version(TreeKey { index: 1, ..tree }).await?, 0);
+
+    assert!(
+        store
+            .swap_tree(
+                tree,
+                2,
+                Changes { clear: true, nodes: vec![item(5, "alone")], ..Changes::default() }
+            )
+            .await?
+    );
+    assert_eq!(
+        store.read_tree(tree).await?,
+        Checkpoint { version: 3, nodes: vec![item(5, "alone")] }
+    );
+    assert_eq!(store.read_buffers(tree, &[top]).await?, [None]);
+    Ok(())
+}
+
+async fn pruning_and_removal_take_only_what_they_name(store: &dyn Store) -> Result<()> {
+    let [key, other] = [
+        store.create("pruned", Bytes::new()).await?.key,
+        store.create("other", Bytes::new()).await?.key,
+    ];
+    let tree = |collection, epoch| TreeKey { collection, epoch: u32::max(epoch, 1), index: 0 };
+    for (collection, epoch) in (0..5).flat_map(|epoch| [(key, epoch), (other, epoch)]) {
+        store.swap_pages(lane(collection, epoch), &[], vec![page(0, 1, "row")]).await?;
+        store.swap_tree(tree(collection, epoch), 0, Changes::default()).await?;
+    }
+    let left = async |collection| {
+        let mut found = Vec::new();
+        for epoch in 0..5 {
+            found.push((
+                store.lane_end(lane(collection, epoch)).await?,
+                store.tree_version(tree(collection, epoch)).await?,
+            ));
+        }
+        Result::<_>::Ok(found)
+    };
+    store.prune(key, 4, &[2], 0).await?;
+    assert_eq!(left(key).await?, [(1, 0), (0, 0), (1, 1), (0, 0), (1, 1)]);
+    store.remove(key).await?;
+    assert_eq!(store.append(append(key, 1, vec![page(0, 1, "")])).await?, Appended::Stale);
+    assert!(!store.swap_pages(lane(key, 1), &[], vec![page(0, 1, "")]).await?);
+    assert!(!store.swap_tree(tree(key, 1), 0, Changes::default()).await?);
+    assert_eq!(left(key).await?, [(0, 0); 5]);
+    store.reclaim().await?;
+    assert_eq!(left(other).await?, [(1, 1); 5]);
+    Ok(())
+}
+
+async fn random_calls_agree_with_the_model(store: &dyn Store, seed: u64) -> Result<()> {
+    let (model, name) = (MemoryStore::new(), format!("random{seed}"));
+    let mut traces = Vec::new();
+    for store in [store, &model] {
+        let (mut random, mut trace) = (Random(seed), Vec::new());
+        for step in 0..400 {
+            trace.push(random_call(store, &name, step, &mut random).await?);
+        }
+        traces.push(trace);
+    }
+    for (step, (found, expected)) in traces[0].iter().zip(&traces[1]).enumerate() {
+        assert_eq!(found, expected, "seed {seed}, step {step}");
+    }
+    Ok(())
+}
+
+/// Makes one call, and describes its result.
+async fn random_call(
+    store: &dyn Store,
+    name: &str,
+    step: u64,
+    random: &mut Random,
+) -> Result<String> {
+    let entry = store.create(name, Bytes::new()).await?;
+    let (key, text) = (entry.key, Bytes::from(step.to_string()));
+    let (log, tree) =
+        (lane(key, 1), TreeKey { collection: key, epoch: 1, index: random.below(2) as u8 });
+    let (from, few) = (random.below(entry.head.rows + 2), random.below(6));
+    let show = |result: &dyn std::fmt::Debug| format!("{result:?} at {:?}", entry.head);
+    Ok(match random.below(100) {
+        0..30 => {
+            let write = append(key, random.below(80), vec![page(0, few as u32 + 1, text)]);
+            let forget = vec![u128::from(random.below(80)).to_be_bytes()];
+            show(&store.append(Append { forget, ..write }).await?)
+        }
+        30..40 => {
+            show(&store.pages_at(log, &[from, from + few, from + 3 * few], usize::MAX).await?)
+        }
+        40..50 => show(&store.labels_in(log, from..from + 2 * few).await?),
+        50..65 => {
+            let old = store.list_pages(log, from, few as usize).await?;
+            let Some((first, last)) = old.first().zip(old.last()) else { return Ok(show(&old)) };
+            let new = vec![page(first.first, (last.end() - first.first) as u32, text)];
+            show(&(store.swap_pages(log, &old[random.below(5) as usize / 4..], new).await?, old))
+        }
+        65..85 => {
+            let version = store.tree_version(tree).await? + u64::from(few == 0);
+            let (nodes, buffers) = (vec![(few, text.clone())], vec![(step, text)]);
+            let (dead_nodes, dead_buffers) =
+                (vec![(few + 1) % 6], vec![random.below(step + 1).wrapping_sub(1) >> 1]);
+            let changes =
+                Changes { clear: random.below(20) == 0, nodes, dead_nodes, buffers, dead_buffers };
+            show(&store.swap_tree(tree, version, changes).await?)
+        }
+        85..97 => show(&(
+            store.read_tree(tree).await?,
+            store.read_buffers(tree, &Vec::from_iter(0..step)).await?,
+        )),
+        97 => show(&store.prune(key, 1, &[], 2000).await?),
+        98 => show(&store.reclaim().await?),
+        _ => show(&store.remove(key).await?),
+    })
+}
