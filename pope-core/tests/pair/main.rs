@@ -1,8 +1,13 @@
 //! The real client against the real server logic, in memory and in virtual time.
 
 mod collections;
+mod concurrency;
+mod guard;
 mod link;
+mod model;
+mod refinement;
 mod rekey;
 mod support;
 mod tokens;
+mod upkeep;
 mod writes;

@@ -8,7 +8,7 @@ use std::hash::{BuildHasherDefault, Hasher};
 /// The rows of a result so far, by 96 bits of their nonces. Among a billion rows, two share those
 /// with probability under 2⁻³⁶.
 #[derive(Default)]
-pub(in crate::client) struct Seen(HashSet<[u32; 3], BuildHasherDefault<Prefix>>);
+pub(in crate::client) struct Seen(HashSet<[u32; 3], BuildHasherDefault<Mix>>);
 
 impl Seen {
     /// Notes a row that has been authenticated.
@@ -19,13 +19,16 @@ impl Seen {
     }
 }
 
-/// A nonce is random and chosen by a holder of the key, so its start is a good hash.
+/// Nonces are chosen by holders of the key, so a quick mix of their bytes is a safe hash.
 #[derive(Default)]
-struct Prefix(u64);
+struct Mix(u64);
 
-impl Hasher for Prefix {
+impl Hasher for Mix {
     fn write(&mut self, bytes: &[u8]) {
-        self.0 = bytes.first_chunk().map_or(self.0, |start| u64::from_le_bytes(*start));
+        for word in bytes.as_chunks().0 {
+            let product = (self.0 ^ u64::from(u32::from_le_bytes(*word))).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            self.0 = product ^ (product >> 32);
+        }
     }
 
     fn finish(&self) -> u64 {
