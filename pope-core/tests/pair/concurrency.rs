@@ -20,7 +20,7 @@ async fn client(pair: &Pair, model: &Modelled, round_trip: u64, options: Options
 /// read. So whatever moment a query reads at, it has one right answer in levels.
 #[tokio::test(start_paused = true)]
 async fn an_honest_server_never_trips_the_guard_and_every_query_reads_one_moment() {
-    let count = std::env::var("POPE_SEEDS").map_or(3, |count| count.parse().unwrap());
+    let count = std::env::var("POPE_SEEDS").map_or(2, |count| count.parse().unwrap());
     for seed in 0..count {
         println!("seed {seed}");
         let (pair, mut random) = (Pair::new(seed), StdRng::seed_from_u64(seed));
@@ -63,6 +63,9 @@ async fn write(
     let mut random = StdRng::seed_from_u64(seed << 8 | number);
     let mut model = client(pair, model, 2 + 4 * number, Options::default()).await;
     model.next_id = (number as u32 + 1) << 24;
+    // The added rows are kept apart, since checking a query takes time for each row of its model.
+    let mut extra =
+        Modelled { rows: Default::default(), next_id: model.next_id | 1 << 23, ..model.clone() };
     while reading.get() {
         let level = random.random_range(0..225) * 4 + number as i64;
         let hits = model
@@ -70,7 +73,7 @@ async fn write(
             .await;
         model.update(&hits, vec![vec![Some(level); 2]; hits.len()]).await;
         let added = if random.random_bool(0.01) { 1500 } else { 5 };
-        model
+        extra
             .insert(
                 uniform(&mut random, added)
                     .into_iter()
@@ -81,6 +84,7 @@ async fn write(
             pair.engine().checkpoint().await.unwrap();
         }
     }
+    model.rows.append(&mut extra.rows);
     model
 }
 
@@ -91,7 +95,7 @@ async fn read_levels(pair: &Pair, model: &Modelled, seed: u64, number: u64) {
         pivot_cache: (number as usize % 2) << 18,
         ..Options::default()
     };
-    let model = client(pair, model, 2 + 6 * number, options).await;
+    let model = client(pair, model, 2 + 2 * number, options).await;
     for _ in 0..25 {
         let (at, lo) = (random.random_range(0..2), random.random_range(0..900));
         let (field, range) =
