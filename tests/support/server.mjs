@@ -24,15 +24,21 @@ const folders = [];
  * @param {NodeJS.ProcessEnv} [options.env] More variables. The caller's own `POPE_…` are not passed on.
  * @param {boolean} [options.auth] Whether tokens are required.
  * @param {number} [options.port]
+ * @param {(line: string) => void} [options.onLine] Gets each line that it prints.
  */
-export async function startServer({ data = tempFolder(), args = [], env = {}, auth = false, port = 0 } = {}) {
+export async function startServer(options = {}) {
+  const { data = tempFolder(), auth = false, port = 0, onLine } = options;
+  let { args = [], env = {} } = options;
   const inherited = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith("POPE_")));
   let log = "";
 
   /** @param {number | string} onPort */
   async function launch(onPort) {
     const all = ["--listen", `127.0.0.1:${onPort}`, "--data", data, ...(auth ? [] : ["--no-auth"]), ...args];
-    const server = spawnServer(serverBinary, all, { ...inherited, ...env }, (line) => (log += `${line}\n`));
+    const server = spawnServer(serverBinary, all, { ...inherited, ...env }, (line) => {
+      log += `${line}\n`;
+      onLine?.(line);
+    });
     running.add(server.child);
     void server.exited.then(() => running.delete(server.child));
     const url = await patiently(server.child, server.listening, "start");
