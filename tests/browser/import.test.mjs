@@ -1,0 +1,160 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import {
+  asking,
+  box,
+  button,
+  choose,
+  download,
+  makeKey,
+  query,
+  sees,
+  tableRows,
+  upload,
+  useDashboard,
+} from "./support.mjs";
+
+const start = useDashboard();
+
+const importButton = (page) => page.getByRole("button", { name: /^Encrypt and import/ });
+
+test("an uploaded file is previewed, settled, warned about, and stored as it was settled", async (t) => {
+  const { page, client, enter } = await start(t);
+  const lines = Array.from(
+    { length: 300 },
+    (_, n) => `${n},0${(n % 9) + 1}/02/2020,${"ABC"[n % 3]},${1000 + ((n * 37) % 300)}`,
+  );
+  await enter();
+  await upload(page, "Staff list.csv", ["id,joined,team,zip", ...lines].join("\n"));
+  await sees(page, 'Column "joined" reads two ways');
+  assert.ok(await importButton(page).isDisabled());
+  await page.getByRole("button", { name: /^month first/ }).click();
+  await sees(page, "2020-01-02");
+  assert.deepEqual((await tableRows(page, "Preview"))[2], ["2", "2020-03-02", "C", "1074"]);
+
+  await box(page, "Index team").check();
+  await sees(page, "It has only 3 distinct values");
+  await box(page, "Index team").uncheck();
+  await box(page, "Index id").check();
+  await sees(page, "Its values follow the order of the rows");
+  await box(page, "Index id").uncheck();
+  await box(page, "Index joined").check();
+  await page.locator(".working").waitFor({ state: "detached" });
+  await box(page, "Type of zip").selectOption("text");
+  await importButton(page).click();
+  assert.equal(await query(page, "2020-09-01", ""), "33");
+
+  const { fields } = await (await client()).collection("Staff-list");
+  assert.deepEqual(
+    Object.entries(fields).map(([name, { type, index }]) => [name, type, Boolean(index)]),
+    [
+      ["id", "number", false],
+      ["joined", "date", true],
+      ["team", "text", false],
+      ["zip", "text", false],
+    ],
+  );
+});
+
+test("a dropped file that is no table is refused with a reason, and nothing is stored", async (t) => {
+  const { page, client, enter } = await start(t);
+  await enter();
+  const dataTransfer = await page.evaluateHandle(() => {
+    const transfer = new DataTransfer();
+    transfer.items.add(new File([], "empty.csv"));
+    return transfer;
+  });
+  await page.locator(".drop").dispatchEvent("drop", { dataTransfer });
+  await sees(page.getByRole("alert"), /empty/);
+  assert.equal(await importButton(page).count(), 0);
+  assert.deepEqual(await (await client()).collections(), []);
+});
+
+test("a cancelled import resumes, and stores each row once", async (t) => {
+  const { page, server, client, enter } = await start(t);
+  await enter();
+  // A paused server holds the import open for as long as the click takes.
+  process.kill(server.pid, "SIGSTOP");
+  try {
+    await box(page, "Rows to generate").selectOption("10000");
+    await button(page, "Generate payroll").click();
+    await page.getByRole("progressbar").waitFor();
+    await button(page, "Cancel").click();
+    await sees(page, "The import stopped");
+  } finally {
+    process.kill(server.pid, "SIGCONT");
+  }
+  await button(page, "Resume").click();
+  await sees(page, "10,000 rows · 4 columns");
+  const rows = await (await (await client()).collection("synthetic-payroll")).scan().toArray();
+  assert.deepEqual([rows.length, new Set(rows.map(({ employee }) => employee)).size], [10_000, 10_000]);
+});
+
+test("HTML in a cell, a column's name or a file's name shows as text", async (t) => {
+  const { page, enter } = await start(t);
+  const [name, cell] = ["<i id=markup>name</i>", "<img id=markup src=icon.svg>"];
+  const noMarkup = async () => assert.equal(await page.locator("#markup").count(), 0);
+  await enter();
+  await upload(page, "<b id=markup>.csv", `${name},__proto__\n${cell},1\nplain,2\n`);
+  await box(page, `Index ${name}`).check();
+  assert.deepEqual((await tableRows(page, "Preview"))[0], [cell, "1"]);
+  await noMarkup();
+  await importButton(page).click();
+  await query(page, cell, cell);
+  assert.deepEqual(await tableRows(page), [[cell, "1"]]);
+  await sees(page.getByRole("columnheader"), name);
+  await button(page, "Edit row 1").click();
+  assert.equal(await box(page, name).inputValue(), cell);
+  await noMarkup();
+});
+
+test("no request or frame holds the key or any plaintext, or goes to a third party", async (t) => {
+  const { page, context, server, link, token } = await start(t);
+  const [requests, frames, hosts] = [[], [], new Set()];
+  context.on("request", (request) => {
+    if (request.url().startsWith("blob:")) return;
+    hosts.add(new URL(request.url()).host);
+    requests.push(request.allHeaders().then((headers) => JSON.stringify([request.url(), headers, request.postData()])));
+  });
+  page.on("websocket", (socket) => {
+    hosts.add(new URL(socket.url()).host);
+    requests.push(socket.url());
+    for (const event of ["framesent", "framereceived"])
+      socket.on(event, ({ payload }) => frames.push(Buffer.from(payload)));
+  });
+
+  await page.goto(link);
+  const key = await makeKey(page);
+  const lines = Array.from({ length: 200 }, (_, n) => `Patient-${n},${7_654_321 + ((n * 37) % 200)}`);
+  await upload(page, "ward-file.csv", ["surname_column,reading_column", ...lines].join("\n"));
+  await box(page, "Index reading_column").check();
+  await box(page, "Collection name").fill("visible-name");
+  await importButton(page).click();
+  assert.equal(await query(page, "7654400", "7654409"), "10");
+  await asking(page, () => button(page, "Draw histogram").click());
+  await asking(page, async () => assert.match(await download(page, "Export CSV"), /Patient-\d+,7654400/));
+  await button(page, "Edit row 1").click();
+  await box(page, "surname_column").fill("Patient-renamed");
+  await asking(page, () => button(page, "Save").click(), 2);
+  await choose(page, "What the server knows");
+  await sees(page, /^Position/);
+
+  const http = (await Promise.all(requests)).join("\n");
+  const record = Buffer.concat([Buffer.from(http), ...frames]);
+  assert.ok(frames.length > 20 && record.includes("visible-name") && record.includes(token), "frames are recorded");
+  assert.ok(!http.includes(token));
+  assert.deepEqual([...hosts], [new URL(server.url).host]);
+  const bound = Buffer.from(new Float64Array([7_654_400]).buffer);
+  for (const secret of [
+    key,
+    key.slice(-20),
+    "Patient-",
+    "_column",
+    "ward-file",
+    "7654400",
+    bound,
+    Buffer.from(bound).reverse(),
+  ]) {
+    assert.ok(!record.includes(secret), `the record holds ${secret}`);
+  }
+});

@@ -1,0 +1,184 @@
+import assert from "node:assert/strict";
+import { once } from "node:events";
+import fs from "node:fs";
+import http from "node:http";
+import path from "node:path";
+import { test } from "node:test";
+import { Key } from "pope-wasm";
+import {
+  asking,
+  box,
+  button,
+  choose,
+  figures,
+  makeKey,
+  pasteKey,
+  query,
+  sees,
+  SITE,
+  useDashboard,
+} from "./support.mjs";
+
+const start = useDashboard();
+
+const PASSPHRASE = "a long way round the houses";
+
+async function seed(db) {
+  const notes = await db.collection("notes", {
+    fields: { n: { type: "number", index: true }, note: { type: "text" } },
+  });
+  await notes.insertMany([1, 2, 3].map((n) => ({ n, note: `secret note ${n}` })));
+}
+
+/** Everything in the page's storage. */
+function stored(page) {
+  return page.evaluate(async () => {
+    const result = (request) => new Promise((resolve) => (request.onsuccess = () => resolve(request.result)));
+    const db = await result(indexedDB.open("pope"));
+    const entries = await result(db.transaction("device").objectStore("device").getAll());
+    db.close();
+    return {
+      text: JSON.stringify([{ ...localStorage }, { ...sessionStorage }, document.cookie]),
+      entries: entries.map(({ wrapper, sealed }) => ({
+        extractable: wrapper.extractable,
+        sealed: new TextDecoder().decode(sealed),
+      })),
+    };
+  });
+}
+
+test("a first visit goes from the link to the 713 bird strikes of 1995", async (t) => {
+  const { page, link, server, client } = await start(t);
+  await page.goto(link);
+  await sees(page, "A lost key means lost data");
+  assert.equal(page.url(), new URL(server.httpUrl).href);
+  const key = await makeKey(page);
+  await button(page, "Load bird strikes").click();
+  await sees(page, "10,000 rows · 14 columns");
+  await asking(page, () => button(page, "Run query").click());
+  assert.equal((await figures(page))[0], "713");
+  assert.match(await page.locator(".results .cost").textContent(), /^[1-9]\d* rounds · [\d.]+ [kM]B · [\d.]+ m?s$/);
+
+  const db = await client({ key: await Key.parse(key) });
+  assert.equal(await (await db.collection("faa-birdstrikes")).count(), 10_000);
+});
+
+test("a reload keeps no key, refuses another one, and unlocks with the right one", async (t) => {
+  const { page, key, client, enter } = await start(t);
+  await seed(await client());
+  await enter();
+  const { text, entries } = await stored(page);
+  assert.deepEqual([text.includes(key.export()), entries], [false, []]);
+
+  await page.reload();
+  await pasteKey(page, (await Key.generate()).export());
+  await sees(page, "Wrong key?");
+  await pasteKey(page, key.export());
+  assert.equal(await query(page, "2", ""), "2");
+});
+
+test("a remembered key is wrapped and survives a reload, and Lock leaves nothing behind", async (t) => {
+  const { page, link, key, client } = await start(t);
+  await seed(await client());
+  await page.goto(link);
+  await page.getByLabel("Remember on this device").check();
+  await pasteKey(page, key.export());
+  await button(page, "Lock").waitFor();
+  const { text, entries } = await stored(page);
+  assert.deepEqual(
+    entries.map(({ extractable }) => extractable),
+    [false],
+  );
+  assert.ok(!(text + entries[0].sealed).includes(key.export()));
+
+  await page.evaluate(() => sessionStorage.clear());
+  await page.reload();
+  await button(page, "Unlock").click();
+  assert.equal(await query(page, "", ""), "3");
+  await sees(page, "secret note 1");
+
+  const [worker] = page.workers();
+  await Promise.all([worker.waitForEvent("close"), button(page, "Lock").click()]);
+  await button(page, "Make a key and download it").waitFor();
+  assert.doesNotMatch(await page.content(), /secret note/);
+  assert.deepEqual([page.workers(), (await stored(page)).entries], [[], []]);
+});
+
+test("a new passphrase is asked for twice, and a wrong one opens nothing", async (t) => {
+  const { page, link, client } = await start(t);
+  const tryPassphrase = async (passphrase) => {
+    await choose(page, "Passphrase");
+    await box(page, "Passphrase").fill(passphrase);
+    await button(page, "Unlock").click();
+  };
+  await page.goto(link);
+  await tryPassphrase(PASSPHRASE);
+  await box(page, "Repeat the new passphrase").fill(`${PASSPHRASE}!`);
+  await button(page, "Use as a new passphrase").click();
+  await sees(page, "The two passphrases differ");
+  await box(page, "Repeat the new passphrase").fill(PASSPHRASE);
+  await button(page, "Use as a new passphrase").click();
+  await button(page, "Lock").click();
+
+  await seed(await client({ passphrase: PASSPHRASE }));
+  await tryPassphrase("a long way round the horses");
+  await sees(page, "Wrong passphrase?");
+  assert.equal(await button(page, "Lock").count(), 0);
+  await tryPassphrase(PASSPHRASE);
+  assert.equal(await query(page, "", "2"), "2");
+});
+
+test("a refused token is explained, and a link pasted into the open page replaces it", async (t) => {
+  const { page, server, link, key } = await start(t);
+  await page.goto(`${server.httpUrl}#token=nonsense`);
+  await pasteKey(page, key.export());
+  await sees(page.getByRole("alert"), /token/);
+  await page.goto(link);
+  await makeKey(page);
+  assert.doesNotMatch(page.url(), /token/);
+});
+
+test("the page outlives a restart of the server", async (t) => {
+  const { page, server, client, enter } = await start(t);
+  await seed(await client());
+  await enter();
+  assert.equal(await query(page, "", ""), "3");
+  await server.kill();
+  await sees(page, "The connection is lost");
+  await sees(page, "secret note 1");
+  await server.restart();
+  await sees(page.getByRole("banner"), /^Connected/);
+  assert.equal(await query(page, "3", ""), "1");
+});
+
+test("the site works in a folder of a plain static host, and brings its own content security policy", async (t) => {
+  const { page, server, token, key, client, faults } = await start(t);
+  await seed(await client());
+  const types = { ".html": "text/html", ".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml" };
+  const host = http.createServer(({ url }, response) => {
+    const file = path.join(SITE, url.replace("/tools/pope/", ""));
+    if (!url.startsWith("/tools/pope/") || !fs.existsSync(file)) return response.writeHead(404).end();
+    response
+      .writeHead(200, { "content-type": types[path.extname(file)] ?? "application/octet-stream" })
+      .end(fs.readFileSync(file));
+  });
+  await once(host.listen(0, "127.0.0.1"), "listening");
+  t.after(() => host.close());
+
+  await page.goto(`http://127.0.0.1:${host.address().port}/tools/pope/index.html#server=${server.url}&token=${token}`);
+  await pasteKey(page, key.export());
+  assert.equal(await query(page, "1", "2"), "2");
+
+  assert.deepEqual(faults, []);
+  const policy = await page.locator("meta[http-equiv=Content-Security-Policy]").getAttribute("content");
+  assert.doesNotMatch(policy, /'unsafe-|\*/);
+  const [, ran] = await Promise.all([
+    page.waitForEvent("console", (message) => /inline script/.test(message.text())),
+    page.evaluate(() => {
+      document.head.append(Object.assign(document.createElement("script"), { textContent: "globalThis.ran = true" }));
+      return "ran" in globalThis;
+    }),
+  ]);
+  assert.equal(ran, false);
+  faults.length = 0;
+});

@@ -1,0 +1,246 @@
+// A file before its import: what was detected, what is in doubt, and what to index.
+
+import { useSignal } from "@preact/signals";
+import type { Column, ColumnType, ReadOptions } from "pope-wasm/csv";
+import { useEffect } from "preact/hooks";
+import { plural, size, whole } from "../format.js";
+import type { Session } from "../model/session.js";
+import { bind, Failed, Field, Notice, PRIVATE, submit, Title, useTask, Working } from "../parts/basics.js";
+import { Table } from "../parts/table.js";
+import type { Preview, Source } from "../protocol.js";
+
+const INDEXABLE: ColumnType[] = ["text", "number", "bigint", "decimal", "date", "timestamp"];
+const TYPES: ColumnType[] = [...INDEXABLE, "boolean", "bytes", "json"];
+const DATE_ORDERS = { dmy: "day first", mdy: "month first", ymd: "" };
+const MOST_INDEXES = 16;
+const SHOWN_ROWS = 8;
+
+interface Props {
+  session: Session;
+  file: File;
+  onBack: () => void;
+  onImport: (collection: string, source: Source) => void;
+}
+
+export function FilePreview({ session, file, onBack, onImport }: Props) {
+  const task = useTask();
+  const preview = useSignal<Preview>();
+  const options = useSignal<ReadOptions>({});
+  const wanted = useSignal<string[]>([]);
+  const name = useSignal(session.freeName(nameFor(file)));
+
+  const inspection = preview.value?.inspection;
+  const columns = inspection?.columns ?? [];
+  const index = columns
+    .filter((column) => canIndex(column) && wanted.value.includes(column.name))
+    .map(({ name }) => name);
+
+  const inspect = async (next: ReadOptions) => {
+    const done = await task.run("Reading the file", async (call) => {
+      preview.value = await session.client.call("inspect", { file, options: next }, call);
+      options.value = next;
+    });
+    if (!done && !preview.value && task.error.value === undefined) onBack();
+  };
+  useEffect(() => void inspect({}), []);
+
+  const setIndexed = (column: Column, on: boolean) => {
+    wanted.value = on ? [...index, column.name] : index.filter((other) => other !== column.name);
+    // Numbers mixed with words pass as text, unless the column is to be ordered.
+    if (column.field.type === "text" || options.value.index?.includes(column.name)) {
+      void inspect({ ...options.value, index: wanted.value });
+    }
+  };
+  const setType = ({ name }: Column, type: ColumnType) => {
+    const { scale: _, ...others } = options.value.columns?.[name] ?? {};
+    void inspect({ ...options.value, columns: { ...options.value.columns, [name]: { ...others, type } } });
+  };
+
+  const { questions = [], badCells = [], sample = [] } = preview.value ?? {};
+  const ready = inspection && questions.length === 0 && !task.doing.value;
+  const exists = session.names.value.includes(name.value);
+  return (
+    <div class="stack reading">
+      <div class="heading">
+        <div>
+          <Title>{file.name}</Title>
+          <p class="muted">
+            {inspection && `${plural(inspection.rows, "row")} · ${plural(columns.length, "column")} · `}
+            {size(file.size)} · nothing is stored yet
+          </p>
+        </div>
+        <div class="row">
+          {Object.keys(options.value).some((key) => key !== "index") && (
+            <button onClick={() => void inspect({})}>Undo my choices</button>
+          )}
+          <button onClick={onBack}>Choose another file</button>
+        </div>
+      </div>
+      <Failed error={task.error.value} />
+      <div class="floating">
+        <Working task={task} />
+      </div>
+
+      {questions.map(({ message, answers }) => (
+        <div class={`notice stack ${answers.length > 0 ? "warning" : "error"}`} role="alert" key={message}>
+          <p>{message}</p>
+          <div class="row" hidden={answers.length === 0}>
+            {answers.map((answer) => (
+              <button onClick={() => void inspect(answer.options)}>{answer.label}</button>
+            ))}
+          </div>
+        </div>
+      ))}
+      {badCells.length > 0 && (
+        <details class="card">
+          <summary>The first cells that cannot be read</summary>
+          <ul>
+            {badCells.map(({ line, column, value, reason }) => (
+              <li>
+                Line {whole(line)}
+                {column !== undefined && `, ${column}`}: {value !== undefined && <code>{value}</code>} {reason}
+              </li>
+            ))}
+          </ul>
+        </details>
+      )}
+
+      {inspection && (
+        <>
+          <section class="card flush">
+            <header>
+              <h2>First rows</h2>
+            </header>
+            <Table
+              label="Preview"
+              columns={columns.map(({ name, field }) => ({ name, definition: field }))}
+              rows={sample.slice(0, SHOWN_ROWS)}
+            />
+            {inspection.notes.length > 0 && (
+              <ul class="notes muted">
+                {inspection.notes.map((note) => (
+                  <li>{note}</li>
+                ))}
+              </ul>
+            )}
+          </section>
+
+          <section class="card flush">
+            <header>
+              <div>
+                <h2>Columns and indexes</h2>
+                <p class="muted">
+                  Only an indexed column can be queried, and querying it reveals order. Index what you need.
+                </p>
+              </div>
+            </header>
+            <ul class="columns">
+              {columns.map((column) => {
+                const indexed = index.includes(column.name);
+                return (
+                  <li key={column.name}>
+                    <label class="check">
+                      <input
+                        type="checkbox"
+                        aria-label={`Index ${column.name}`}
+                        checked={indexed}
+                        disabled={!canIndex(column) || (!indexed && index.length === MOST_INDEXES)}
+                        onChange={(event) => setIndexed(column, event.currentTarget.checked)}
+                      />
+                      <span>{column.name}</span>
+                    </label>
+                    <select
+                      aria-label={`Type of ${column.name}`}
+                      value={column.field.type}
+                      onChange={(event) => setType(column, event.currentTarget.value as ColumnType)}
+                    >
+                      {TYPES.map((type) => (
+                        <option value={type}>{type}</option>
+                      ))}
+                    </select>
+                    <small>
+                      {column.fewValues && <span class="tag warning">Few values</span>}
+                      {column.followsOrder && <span class="tag warning">Follows row order</span>}
+                      {factsOf(column)}
+                    </small>
+                    {indexed && <Risks column={column} />}
+                  </li>
+                );
+              })}
+            </ul>
+          </section>
+
+          <form
+            class="card stack"
+            onSubmit={submit(() => ready && onImport(name.value, { kind: "file", file, inspection, index }))}
+          >
+            <Field label="Collection name" hint="The server sees this name. Use letters, digits and _ - . /">
+              <input type="text" required maxLength={128} pattern="[A-Za-z0-9_\-.\/]+" {...PRIVATE} {...bind(name)} />
+            </Field>
+            {exists && (
+              <Notice tone="plain">
+                This collection exists. It keeps its types and indexes, and gains the rows that this file has not
+                already given it.
+              </Notice>
+            )}
+            <div class="row">
+              <button class="primary" disabled={!ready}>
+                Encrypt and import {plural(inspection.rows, "row")}
+              </button>
+              <span class="muted">
+                {questions.length > 0
+                  ? "Settle what is marked above first."
+                  : index.length === 0 && !exists && "With no index, rows can be read but not searched."}
+              </span>
+            </div>
+          </form>
+        </>
+      )}
+    </div>
+  );
+}
+
+function Risks({ column: { fewValues, followsOrder, distinct } }: { column: Column }) {
+  if (!fewValues && !followsOrder) return null;
+  return (
+    <div class="notice warning" role="alert">
+      {fewValues && (
+        <p>
+          <strong>
+            {distinct === undefined ? "Its values repeat a lot." : `It has only ${plural(distinct, "distinct value")}.`}
+          </strong>{" "}
+          From the order that queries reveal, the server may work out each row's value. Leave it unindexed if it is
+          sensitive.
+        </p>
+      )}
+      {followsOrder && (
+        <p>
+          <strong>Its values follow the order of the rows.</strong> This import is shuffled, but the server sees when
+          rows arrive. If later ones come in the same order, there is no order left to hide.
+        </p>
+      )}
+    </div>
+  );
+}
+
+function canIndex({ field }: Column): boolean {
+  return INDEXABLE.includes(field.type);
+}
+
+function factsOf({ field, notation, nulls, distinct }: Column): string {
+  const empty = nulls.reduce((sum, { count }) => sum + count, 0);
+  return [
+    field.type === "decimal" && plural(field.scale, "decimal place"),
+    notation.dateOrder && DATE_ORDERS[notation.dateOrder],
+    notation.decimalMark === "," && "decimal comma",
+    `${distinct ?? "over 100"} distinct`,
+    empty > 0 && `${whole(empty)} null`,
+  ]
+    .filter(Boolean)
+    .join(" · ");
+}
+
+function nameFor(file: File): string {
+  const stem = file.name.replace(/\.[^.]*$/, "").replace(/[^\w.-]+/g, "-");
+  return /[a-z\d]/i.test(stem) ? stem.slice(0, 120) : "data";
+}

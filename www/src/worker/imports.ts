@@ -1,0 +1,55 @@
+// Files and samples.
+
+import { ImportError, importFile, inspect, type Inspection, settle } from "pope-wasm/csv";
+import { PAYROLL_FIELDS, payroll } from "./payroll.js";
+import { database, type Handlers, keep } from "./session.js";
+import { cellsOf } from "./values.js";
+
+/** By path, because the package's exports hide its data. Vite copies the file into the site. */
+const BIRDSTRIKES = new URL("../../../node_modules/vega-datasets/data/birdstrikes.csv", import.meta.url);
+const BIRDSTRIKE_INDEXES = ["Flight Date", "Cost Total $", "Speed IAS in knots"];
+
+const LEAST_WINDOW = 65_536;
+
+export const imports: Handlers<"inspect" | "load"> = {
+  async inspect({ file, options }, call) {
+    const describe = ({ problems, badCells }: Inspection | ImportError) => ({
+      badCells,
+      questions: problems.map(({ message, choices }) => ({
+        message,
+        answers: choices.map((choice) => ({ label: choice.label, options: settle(options, choice) })),
+      })),
+    });
+    try {
+      const inspection = await inspect(file, { ...options, ...call });
+      const columns = inspection.columns.map(({ name, field }) => ({ name, definition: field }));
+      return { ...describe(inspection), inspection, sample: inspection.sample.map((row) => cellsOf(row, columns)) };
+    } catch (error) {
+      if (error instanceof ImportError) return { ...describe(error), inspection: undefined, sample: [] };
+      throw error;
+    }
+  },
+
+  /** Each kind has an id, so that loading it again after an interruption stores only what is missing. */
+  async load({ collection: name, source }, call) {
+    const db = database();
+    if (source.kind === "file") {
+      const { file, inspection, index } = source;
+      keep((await importFile(db, name, file, { ...call, inspection, index })).collection);
+    } else if (source.kind === "birdstrikes") {
+      const response = await fetch(BIRDSTRIKES, { signal: call.signal });
+      if (!response.ok) throw new Error(`this site answered ${response.status} when asked for the sample`);
+      keep((await importFile(db, name, await response.blob(), { ...call, index: BIRDSTRIKE_INDEXES })).collection);
+    } else {
+      const total = source.rows;
+      const collection = keep(await db.collection(name, { fields: PAYROLL_FIELDS }, call));
+      const rows = payroll(total, (done) => call.onProgress({ phase: "generate", done, total }));
+      await collection.insertMany(rows, {
+        id: `payroll ${total}`,
+        window: Math.max(LEAST_WINDOW, total),
+        signal: call.signal,
+        onProgress: (progress) => progress.done > 0 && call.onProgress({ ...progress, total }),
+      });
+    }
+  },
+};
