@@ -8,11 +8,6 @@ import { checkSecret } from "./key.js";
 import { encodeFields, Source } from "./layout.js";
 import type { CallOptions, CollectionOptions, Definition, Fields, Stats } from "./types.js";
 
-/** Refuses a misspelt key in a field's definition, which inference alone would let through. */
-type Spelt<F> = {
-  readonly [K in keyof F]: { readonly [P in keyof F[K]]: P extends "type" | "scale" | "nullable" | "index" ? unknown : never };
-};
-
 /** A connection to a server. It reconnects by itself, and keeps a Node process alive until it is closed. */
 export class Database {
   readonly #handle: native.Database;
@@ -25,7 +20,7 @@ export class Database {
   /** Opens a collection. With a definition, it is created if it is missing and must match if it is not. */
   async collection<const F extends Fields = Fields>(
     name: string,
-    definition?: Definition<F> & { readonly fields: NoInfer<Spelt<F>> },
+    definition?: Definition<F>,
     options?: CollectionOptions,
   ): Promise<Collection<F>> {
     text(name, "a collection's name");

@@ -108,11 +108,12 @@ export class Query<F extends Fields = Fields> implements AsyncIterable<Row<F>> {
 
   /** Sets the fields of a patch, or of the one that a function gives for each row. Resolves to the rows changed. */
   async update(change: Patch<F> | ((row: Row<F>) => Patch<F>), options?: CallOptions): Promise<number> {
-    const { handle, layout } = this.#plan.source;
+    const { source } = this.#plan;
+    const { handle } = source;
     const checked = callOptions(options);
     const patchFor = typeof change === "function" ? callback(change, "a change") : undefined;
-    const encoder = new RowEncoder(layout);
     if (patchFor === undefined) {
+      const encoder = new RowEncoder(source.layout);
       encoder.patch(change);
       handle.checkPatch(encoder.take(), encoder.width);
     }
@@ -122,6 +123,8 @@ export class Query<F extends Fields = Fields> implements AsyncIterable<Row<F>> {
       return write(call, async () => {
         const cursor = this.#targets(call, patchFor !== undefined);
         while (await cursor.refill()) {
+          // The batch may be the first sign of a field that another client's rekey has added.
+          const encoder = new RowEncoder(source.layout);
           const rows: number[] = [];
           while (!encoder.full && cursor.step()) {
             encoder.patch(patchFor ? patchFor(cursor.row) : patch);

@@ -111,7 +111,7 @@ type Upper<B> = { readonly lt?: B; readonly lte?: never } | { readonly lt?: neve
 export type Bounds<D extends FieldDefinition = FieldDefinition> =
   | Only<Lower<Bound<D>> & Upper<Bound<D>>>
   | Only<{ readonly eq: Bound<D> | NullIn<D> }>
-  | ("text" extends D["type"] ? Only<{ readonly prefix: string }> : never);
+  | ("text" extends D["type"] ? Only<{ readonly prefix: string } & Lower<string> & Upper<string>> : never);
 
 export type Order = "asc" | "desc" | "any";
 

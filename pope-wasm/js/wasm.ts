@@ -2,7 +2,7 @@
 
 import { type ErrorCode, PopeError } from "./errors.js";
 import { wasmBytes } from "./generated/inline.js";
-import init, { type InitInput, setErrorFactory } from "./generated/pope_wasm.js";
+import init, { type InitInput, initSync, setErrorFactory } from "./generated/pope_wasm.js";
 
 let loading: Promise<void> | undefined;
 
@@ -19,6 +19,18 @@ export function load(source: unknown): Promise<void> {
 }
 
 async function instantiate(source: unknown): Promise<void> {
-  await init({ module_or_path: source === undefined ? wasmBytes() : ((await source) as InitInput) });
+  if (source === undefined) await instantiateInline();
+  else await init({ module_or_path: (await source) as InitInput });
   setErrorFactory((code: ErrorCode, message: string, stored?: number) => new PopeError(code, message, { stored }));
+}
+
+async function instantiateInline(): Promise<void> {
+  const module = await WebAssembly.compile(wasmBytes());
+  try {
+    // `init` looks at `Response`, which makes Node load the whole of `fetch`.
+    initSync({ module });
+  } catch {
+    // Older versions of Chrome instantiate only tiny modules synchronously.
+    await init({ module_or_path: module });
+  }
 }

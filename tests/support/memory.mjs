@@ -1,15 +1,15 @@
 // Watches the package's WebAssembly memory from outside. Import this before the package's first call.
+// It sees the copy inside the package, and not one given by the `wasm` option.
 
 /** @type {WebAssembly.Memory | undefined} */
 let memory;
 
-WebAssembly.instantiate = new Proxy(WebAssembly.instantiate, {
-  /** @param {[BufferSource, WebAssembly.Imports]} args */
-  async apply(instantiate, _, args) {
-    const result = await instantiate(...args);
-    const { exports } = result instanceof WebAssembly.Instance ? result : result.instance;
-    if ("setErrorFactory" in exports) memory = /** @type {WebAssembly.Memory} */ (exports.memory);
-    return result;
+WebAssembly.Instance = new Proxy(WebAssembly.Instance, {
+  /** @param {[WebAssembly.Module, WebAssembly.Imports]} args */
+  construct(Instance, args) {
+    const instance = new Instance(...args);
+    if ("setErrorFactory" in instance.exports) memory = /** @type {WebAssembly.Memory} */ (instance.exports.memory);
+    return instance;
   },
 });
 

@@ -1,0 +1,14 @@
+import assert from "node:assert/strict";
+import { test } from "node:test";
+import { typeErrors } from "./typescript.mjs";
+
+const FIXTURE = "tests/node/types/inference.mts";
+
+test("rows and bounds are inferred, and slips do not compile, in a Node project", () => {
+  assert.deepEqual(typeErrors([FIXTURE], { module: "nodenext", lib: ["es2022"], types: ["node"] }), []);
+});
+
+test("the same holds in a bundled page with the strictest settings", () => {
+  const options = { module: "preserve", lib: ["es2022", "dom"], types: [], exactOptionalPropertyTypes: true };
+  assert.deepEqual(typeErrors([FIXTURE], options), []);
+});
