@@ -1,0 +1,5 @@
+import { connect, Key } from "pope-wasm";
+import { insertAndQuery, serverUrl, show } from "./use.js";
+
+const wasm = new URL("pope-wasm/pope.wasm", import.meta.url);
+insertAndQuery({ connect, Key }, serverUrl(), { wasm }).then(show);
