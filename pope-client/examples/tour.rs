@@ -1,0 +1,70 @@
+//! The examples of `docs/rust.md`, as one program. It reads `POPE_URL` and `POPE_TOKEN`, and leaves
+//! nothing behind on the server.
+
+use pope_client::{
+    Bounds, Collection, Database, Field, InsertOptions, Key, Options, Order, RekeyOptions, Result,
+    Type, connect, row,
+};
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    Ok(tour(&std::env::var("POPE_URL")?, std::env::var("POPE_TOKEN")?).await?)
+}
+
+pub async fn tour(url: &str, token: String) -> Result<()> {
+    let key = Key::generate()?; // Keep `key.export()` safe: nothing else opens the data.
+    let db = connect(url, Options::new().key(key).token(token)).await?;
+
+    let fields = [
+        Field::new("name", Type::Text),
+        Field::new("salary", Type::Decimal { scale: 2 }).indexed(),
+        Field::new("hired", Type::Date).indexed().nullable(),
+    ];
+    let payroll = db.collection("tour/payroll", fields).await?;
+    payroll.insert(row! { "name" => "Ada", "salary" => "55314.00" }).await?;
+
+    let rows = payroll.query("salary", Bounds::new().gte(50_000).lt(60_000)).to_vec().await?;
+    assert_eq!(rows[0]["name"].as_str(), Some("Ada"));
+
+    load(&payroll).await?;
+    query(&payroll).await?;
+    rotate(&db, &payroll).await?;
+    db.drop_collection("tour/payroll").await
+}
+
+async fn load(payroll: &Collection) -> Result<()> {
+    let watched = payroll.with_progress(|progress| eprintln!("{} rows", progress.done));
+    let mut loader = watched.loader(InsertOptions::new().id("first import"))?;
+    for n in 0..1000 {
+        loader.push(row! { "name" => format!("clerk {n}"), "salary" => 20_000 + n }).await?;
+    }
+    assert_eq!(loader.finish().await?, 1000);
+    Ok(())
+}
+
+async fn query(payroll: &Collection) -> Result<()> {
+    let clerks = payroll.query("salary", Bounds::new().lt(30_000));
+    let mut top = clerks.clone().order(Order::Descending).limit(3).stream();
+    while let Some(row) = top.try_next().await? {
+        println!("{:?} earns {:?}", row["name"], row["salary"]);
+    }
+
+    let first = clerks.page(600, None).await?;
+    let second = clerks.page(600, first.next.as_deref()).await?;
+    assert_eq!((second.rows.len(), second.next), (400, None));
+
+    assert_eq!(payroll.histogram("salary", [0, 20_250, 100_000]).await?, [250, 751]);
+    assert_eq!(clerks.update(row! { "hired" => "2024-01-15" }).await?, 1000);
+    assert_eq!(clerks.limit(10).delete().await?, 10);
+    Ok(())
+}
+
+async fn rotate(db: &Database, payroll: &Collection) -> Result<()> {
+    payroll.change_key(Key::generate()?).await?;
+    let mut fields = payroll.fields();
+    fields.push(Field::new("office", Type::Text).nullable().indexed());
+    assert_eq!(payroll.rekey(RekeyOptions::new().fields(fields)).await?.rows, 991);
+
+    println!("{:?}", db.stats());
+    Ok(())
+}

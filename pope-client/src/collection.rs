@@ -1,0 +1,167 @@
+//! A collection: its statistics and its keys.
+
+use crate::{Bounds, Field, Progress, Query, Rekeyed, Result, Secret, StoredRow, Value};
+use pope_core::client::{self, OnProgress};
+use pope_core::schema::Schema;
+use std::sync::Arc;
+
+/// An open collection. It is cheap to clone.
+#[derive(Clone)]
+pub struct Collection {
+    pub(crate) core: client::Collection,
+    on_progress: Arc<dyn Fn(Progress) + Send + Sync>,
+}
+
+impl Collection {
+    pub(crate) fn new(core: client::Collection) -> Self {
+        Self { core, on_progress: Arc::new(|_| ()) }
+    }
+
+    /// The collection's name.
+    pub fn name(&self) -> &str {
+        self.core.name()
+    }
+
+    /// The stored fields, in the order of a row.
+    pub fn fields(&self) -> Vec<Field> {
+        self.core.opened().schema.fields().to_vec()
+    }
+
+    /// The paper's L.
+    pub fn fanout(&self) -> u8 {
+        self.core.opened().settings.fanout
+    }
+
+    /// A handle on the same collection whose long calls and queries report to `listener`.
+    #[must_use]
+    pub fn with_progress(&self, listener: impl Fn(Progress) + Send + Sync + 'static) -> Self {
+        Self { core: self.core.clone(), on_progress: Arc::new(listener) }
+    }
+
+    /// The rows whose indexed `field` is within `bounds`, in ascending order. This is `where` in
+    /// JavaScript. A wrong field or bound fails the call that runs the query, and nothing is sent.
+    pub fn query(&self, field: &str, bounds: Bounds<'_>) -> Query {
+        Query::new(self, self.core.select(field, &bounds), true)
+    }
+
+    /// All rows, in no order. It reveals none.
+    pub fn scan(&self) -> Query {
+        Query::new(self, Ok(self.core.scan()), false)
+    }
+
+    /// The number of rows. It reveals no order.
+    pub async fn count(&self) -> Result<u64> {
+        self.scan().count().await
+    }
+
+    /// The least non-null value of an indexed field.
+    pub async fn min(&self, field: &str) -> Result<Option<Value<'static>>> {
+        self.core.min(field, self.progress()).await
+    }
+
+    /// The greatest non-null value of an indexed field.
+    pub async fn max(&self, field: &str) -> Result<Option<Value<'static>>> {
+        self.core.max(field, self.progress()).await
+    }
+
+    /// Of an indexed field's `n` non-null values, the one at 1-based rank `max(1, ceil(q·n))`.
+    pub async fn quantile(&self, field: &str, q: f64) -> Result<Option<Value<'static>>> {
+        self.core.quantile(field, q, self.progress()).await
+    }
+
+    /// The number of values from each of the ascending `edges` up to, but not including, the next.
+    pub async fn histogram<'a>(
+        &self,
+        field: &str,
+        edges: impl IntoIterator<Item: Into<Value<'a>>>,
+    ) -> Result<Vec<u64>> {
+        let edges: Vec<Value<'a>> = edges.into_iter().map(Into::into).collect();
+        self.core.histogram(field, &edges, self.progress()).await
+    }
+
+    /// How much of a field's order the server's tree still hides. Asking reveals nothing new.
+    pub async fn leakage(&self, field: &str) -> Result<Leakage> {
+        let report = self.core.leakage(field).await?;
+        Ok(Leakage {
+            rows: report.rows,
+            pivots: report.pivots,
+            incomparable_pairs: report.incomparable_pairs,
+            incomparable_fraction: report.incomparable_fraction(),
+            unrouted: report.unrouted,
+            buckets: report.buckets,
+        })
+    }
+
+    /// The first `rows` rows, as the server stores them.
+    pub async fn peek(&self, rows: u64) -> Result<Vec<StoredRow>> {
+        self.core.peek(rows).await
+    }
+
+    /// Rewraps the data key under another key or passphrase, in one round. That revokes nobody who
+    /// kept the old key and header, unless [`rekey`](Self::rekey) follows.
+    pub async fn change_key(&self, next: impl Into<Secret>) -> Result<()> {
+        self.core.change_key(next.into()).await
+    }
+
+    /// Re-encrypts every row under a fresh data key into unsorted trees, while others go on reading
+    /// and writing. If it is interrupted, run it again: it carries on where it stopped.
+    pub async fn rekey(&self, options: RekeyOptions) -> Result<Rekeyed> {
+        let schema = options.fields.map(Schema::new).transpose()?.map(Arc::new);
+        let options = client::RekeyOptions { schema, skip_damaged: options.skip_damaged };
+        self.core.rekey(options, self.progress()).await
+    }
+
+    pub(crate) fn progress(&self) -> OnProgress<'_> {
+        &*self.on_progress
+    }
+}
+
+impl std::fmt::Debug for Collection {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Collection").field("name", &self.name()).finish_non_exhaustive()
+    }
+}
+
+/// An upper bound on the order that stays hidden. It reads the current tree, and knows nothing of
+/// arrival order or of trees that were discarded.
+#[derive(Clone, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Leakage {
+    /// The live rows.
+    pub rows: u64,
+    /// The labels whose order the server knows.
+    pub pivots: u64,
+    /// The pairs of rows whose order does not follow from the tree.
+    pub incomparable_pairs: u128,
+    /// Their share of all pairs.
+    pub incomparable_fraction: f64,
+    /// The rows that are in no bucket yet.
+    pub unrouted: u64,
+    /// The sizes of the unsorted buckets in order, with neighbours summed to at most 512 entries.
+    pub buckets: Vec<u64>,
+}
+
+/// The settings of [`Collection::rekey`].
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct RekeyOptions {
+    fields: Option<Vec<Field>>,
+    skip_damaged: bool,
+}
+
+impl RekeyOptions {
+    /// Keeps the schema, and fails at a damaged row.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// All the stored fields, with any added indexes and nullable fields.
+    pub fn fields(self, fields: impl IntoIterator<Item = Field>) -> Self {
+        Self { fields: Some(fields.into_iter().collect()), ..self }
+    }
+
+    /// Deletes rows that fail authentication, and reports their positions.
+    pub fn skip_damaged(self) -> Self {
+        Self { skip_damaged: true, ..self }
+    }
+}

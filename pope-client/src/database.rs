@@ -1,0 +1,112 @@
+//! A connection, and the collections on it.
+
+use crate::transport::Native;
+use crate::{Code, Collection, Field, Options, Result, Secret, Stats};
+use pope_core::client::{self, Definition};
+use pope_core::schema::Schema;
+use std::sync::Arc;
+
+/// Connects to a server at a `ws://` or `wss://` address.
+///
+/// A failure now is an error at once. A socket that is lost later is replaced, and calls carry on.
+pub async fn connect(url: &str, options: Options) -> Result<Database> {
+    let platform = Arc::new(Native::new(url, &options.roots)?);
+    Ok(Database(client::Database::connect(platform, options.secret, options.link).await?))
+}
+
+/// A connection. Clones share it, and it serves any number of calls at once.
+///
+/// It closes when its last clone, collection and query are dropped.
+#[derive(Clone)]
+pub struct Database(client::Database);
+
+impl Database {
+    /// Creates a collection, or opens it if it has these fields.
+    pub async fn collection(
+        &self,
+        name: &str,
+        fields: impl IntoIterator<Item = Field>,
+    ) -> Result<Collection> {
+        self.collection_with(name, CollectionOptions::new().fields(fields)).await
+    }
+
+    /// Opens a collection with its stored schema.
+    pub async fn open(&self, name: &str) -> Result<Collection> {
+        self.collection_with(name, CollectionOptions::new()).await
+    }
+
+    /// Opens a collection, or given fields creates it if it is missing.
+    ///
+    /// The first use of a passphrase on a collection runs Argon2id, which blocks this thread.
+    pub async fn collection_with(
+        &self,
+        name: &str,
+        options: CollectionOptions,
+    ) -> Result<Collection> {
+        let definition = match (options.fields, options.fanout) {
+            (Some(fields), fanout) => {
+                Some(Definition { schema: Schema::new(fields)?.into(), fanout })
+            }
+            (None, None) => None,
+            (None, Some(_)) => return Err(Code::InvalidValue.error("a fanout needs fields too")),
+        };
+        self.0.collection(name, definition.as_ref(), options.secret).await.map(Collection::new)
+    }
+
+    /// The names of the collections that the token may see, in order.
+    pub async fn collections(&self) -> Result<Vec<String>> {
+        self.0.collections().await
+    }
+
+    /// Removes a collection and all its rows.
+    pub async fn drop_collection(&self, name: &str) -> Result<()> {
+        self.0.drop_collection(name).await
+    }
+
+    /// The connection's running totals.
+    pub fn stats(&self) -> Stats {
+        self.0.link().stats()
+    }
+
+    /// Ends the connection, for every clone. Calls then fail with [`Code::Closed`].
+    pub fn close(&self) {
+        self.0.link().close();
+    }
+}
+
+impl std::fmt::Debug for Database {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Database").finish_non_exhaustive()
+    }
+}
+
+/// The settings of [`Database::collection_with`].
+#[derive(Clone, Default)]
+#[must_use]
+pub struct CollectionOptions {
+    fields: Option<Vec<Field>>,
+    fanout: Option<u8>,
+    secret: Option<Secret>,
+}
+
+impl CollectionOptions {
+    /// Opens with the stored schema and the connection's key.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// The fields to create the collection with, which an existing one must have.
+    pub fn fields(self, fields: impl IntoIterator<Item = Field>) -> Self {
+        Self { fields: Some(fields.into_iter().collect()), ..self }
+    }
+
+    /// The paper's L, from 4 to 255. The default is 32.
+    pub fn fanout(self, fanout: u8) -> Self {
+        Self { fanout: Some(fanout), ..self }
+    }
+
+    /// A [`Key`](crate::Key) or [`Passphrase`](crate::Passphrase) in place of the connection's.
+    pub fn key(self, key: impl Into<Secret>) -> Self {
+        Self { secret: Some(key.into()), ..self }
+    }
+}

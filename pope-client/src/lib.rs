@@ -1,0 +1,41 @@
+//! The native client of POPE: range queries over rows that the server cannot read.
+//!
+//! ```no_run
+//! use pope_client::{Bounds, Field, Key, Options, Type, connect, row};
+//!
+//! # async fn example(key: Key, token: String) -> pope_client::Result<()> {
+//! let db = connect("ws://127.0.0.1:7673", Options::new().key(key).token(token)).await?;
+//! let fields = [
+//!     Field::new("name", Type::Text),
+//!     Field::new("salary", Type::Decimal { scale: 2 }).indexed(),
+//! ];
+//! let payroll = db.collection("payroll", fields).await?;
+//! payroll.insert(row! { "name" => "Ada", "salary" => "55314.00" }).await?;
+//! let rows = payroll.query("salary", Bounds::new().gte(50_000).lt(60_000)).to_vec().await?;
+//! # Ok(()) }
+//! ```
+//!
+//! It runs on tokio, with the time and IO drivers enabled. To cancel a call, drop its future.
+
+#![warn(missing_docs)]
+
+mod collection;
+mod database;
+mod insert;
+mod options;
+mod query;
+mod row;
+mod transport;
+
+pub use collection::{Collection, Leakage, RekeyOptions};
+pub use database::{CollectionOptions, Database, connect};
+pub use insert::{InsertOptions, Loader};
+pub use options::Options;
+pub use query::{Page, Query, Rows};
+pub use row::{Cells, Row};
+
+pub use pope_core::cipher::{Key, Passphrase, Secret};
+pub use pope_core::client::query::{Order, StoredRow};
+pub use pope_core::client::{Phase, Progress, Rekeyed, Stats, Status};
+pub use pope_core::schema::{Bounds, Date, Field, Indexing, Type, Value};
+pub use pope_core::{Code, Error, Result};

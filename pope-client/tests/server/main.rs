@@ -1,0 +1,7 @@
+//! The native client against the real server binary, on loopback.
+
+mod connecting;
+mod examples;
+mod queries;
+mod support;
+mod writes;
