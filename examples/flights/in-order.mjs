@@ -21,4 +21,6 @@ await db.close();
 // On Linux, `maxRSS` starts at that of the parent process.
 const status = process.platform === "linux" ? fs.readFileSync("/proc/self/status", "utf8") : "";
 const peakKiB = Number(/VmHWM:\s*(\d+)/.exec(status)?.[1] ?? process.resourceUsage().maxRSS);
-console.log(JSON.stringify({ rows, sum, seconds: (performance.now() - start) / 1000, peakMiB: Math.round(peakKiB / 1024) }));
+console.log(
+  JSON.stringify({ rows, sum, seconds: (performance.now() - start) / 1000, peakMiB: Math.round(peakKiB / 1024) }),
+);

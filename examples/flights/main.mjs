@@ -58,7 +58,10 @@ const expected = sorted.filter((delay) => delay >= 60 && delay <= 120);
 /** @param {import("pope-wasm").CallOptions} options */
 async function late(options) {
   const rows = await flights.where("delay", { gte: 60, lte: 120 }).toArray(options);
-  assert.deepEqual(Float64Array.from(rows, (row) => row.delay), expected);
+  assert.deepEqual(
+    Float64Array.from(rows, (row) => row.delay),
+    expected,
+  );
   return rows.length;
 }
 
@@ -69,13 +72,20 @@ await step("The same after a server restart", late);
 const median = await step("Median delay", (options) => flights.quantile("delay", 0.5, options));
 assert.equal(median, sorted[Math.ceil(sorted.length / 2) - 1]);
 
-const histogram = await step(`Delays between ${EDGES.join(", ")}`, (options) => flights.histogram("delay", EDGES, options));
-assert.deepEqual(histogram, EDGES.slice(1).map((end, bin) => sorted.filter((delay) => delay >= EDGES[bin] && delay < end).length));
+const histogram = await step(`Delays between ${EDGES.join(", ")}`, (options) =>
+  flights.histogram("delay", EDGES, options),
+);
+assert.deepEqual(
+  histogram,
+  EDGES.slice(1).map((end, bin) => sorted.filter((delay) => delay >= EDGES[bin] && delay < end).length),
+);
 await db.close();
 
 // A process of its own, so that its memory is the client's alone and not the Parquet reader's.
 const reader = fileURLToPath(new URL("in-order.mjs", import.meta.url));
-const { stdout } = await promisify(execFile)(process.execPath, [reader], { env: { POPE_URL: server.url, POPE_KEY: key.export() } });
+const { stdout } = await promisify(execFile)(process.execPath, [reader], {
+  env: { POPE_URL: server.url, POPE_KEY: key.export() },
+});
 const { rows, sum, seconds, peakMiB } = JSON.parse(stdout);
 assert.deepEqual([rows, sum], [sorted.length, sorted.reduce((total, delay) => total + delay)]);
 console.log(`Rows read in order of delay: ${rows} (${seconds.toFixed(2)} s, peak RSS ${peakMiB} MiB)`);

@@ -44,7 +44,10 @@ export class Collection<F extends T.Fields = T.Fields> {
    * Shuffles and stores rows, and resolves to their number when all are durable. An array is checked whole before
    * anything is sent.
    */
-  async insertMany(rows: Iterable<T.NewRow<F>> | AsyncIterable<T.NewRow<F>>, options?: T.InsertOptions): Promise<number> {
+  async insertMany(
+    rows: Iterable<T.NewRow<F>> | AsyncIterable<T.NewRow<F>>,
+    options?: T.InsertOptions,
+  ): Promise<number> {
     return insertMany(this.#source, rows, options);
   }
 
@@ -90,14 +93,24 @@ export class Collection<F extends T.Fields = T.Fields> {
   }
 
   /** Of the n values that are not null, the one at 1-based rank `max(1, ceil(q·n))`. */
-  async quantile<K extends T.Indexed<F>>(field: K, q: number, options?: T.CallOptions): Promise<T.Value<F[K]> | undefined> {
+  async quantile<K extends T.Indexed<F>>(
+    field: K,
+    q: number,
+    options?: T.CallOptions,
+  ): Promise<T.Value<F[K]> | undefined> {
     if (typeof q !== "number") throw invalid("a quantile must be a number from 0 to 1");
-    const value = await run(callOptions(options), (call) => this.#source.handle.quantile(call.task, fieldName(field), q));
+    const value = await run(callOptions(options), (call) =>
+      this.#source.handle.quantile(call.task, fieldName(field), q),
+    );
     return value as T.Value<F[K]> | undefined;
   }
 
   /** The number of values in each `[edges[i], edges[i + 1])`. */
-  async histogram<K extends T.Indexed<F>>(field: K, edges: readonly T.Bound<F[K]>[], options?: T.CallOptions): Promise<number[]> {
+  async histogram<K extends T.Indexed<F>>(
+    field: K,
+    edges: readonly T.Bound<F[K]>[],
+    options?: T.CallOptions,
+  ): Promise<number[]> {
     fieldName(field);
     if (!Array.isArray(edges)) throw invalid("edges must be an array, in ascending order");
     const encoder = new Encoder();

@@ -9,7 +9,18 @@ import { load } from "./wasm.js";
 /** Makes a `WebSocket`, or something that acts as one. */
 export type OpenSocket = (url: string, subprotocol: string) => object;
 
-const OPTIONS = ["key", "passphrase", "token", "wasm", "timeout", "sortMemory", "pivotCache", "leakageBudget", "onStatus", "signal"];
+const OPTIONS = [
+  "key",
+  "passphrase",
+  "token",
+  "wasm",
+  "timeout",
+  "sortMemory",
+  "pivotCache",
+  "leakageBudget",
+  "onStatus",
+  "signal",
+];
 
 const DAY = 86_400_000;
 
@@ -30,7 +41,8 @@ export async function connectThrough(openSocket: OpenSocket, url: unknown, given
   } catch (error) {
     // An abort can come just as the connection opens.
     opening?.then((handle) => handle.close()).catch(() => undefined);
-    if (error instanceof PopeError && "cause" in tokenFailure) throw new PopeError(error.code, error.message, tokenFailure);
+    if (error instanceof PopeError && "cause" in tokenFailure)
+      throw new PopeError(error.code, error.message, tokenFailure);
     throw error;
   }
 }
@@ -53,14 +65,16 @@ function checkUrl(given: unknown): string {
 /** What src/database.rs reads. Rust calls these functions, so the user's own wait for a microtask. */
 function checkSettings(options: Plain, tokenFailure: { cause?: unknown }): object {
   const { token, onStatus } = options;
-  const size = (name: string, least: number, most?: number) => ifGiven(options[name], (value) => whole(value, name, least, most));
+  const size = (name: string, least: number, most?: number) =>
+    ifGiven(options[name], (value) => whole(value, name, least, most));
   const report = ifGiven(onStatus, (value) => callback(value, "onStatus"));
   const fetchToken = () =>
     Promise.resolve()
       .then(() => (token as () => unknown)())
       .catch((cause: unknown) => void (tokenFailure.cause = cause));
   return {
-    token: typeof token === "function" ? fetchToken : ifGiven(token, (value) => text(value, "token, if it is no function,")),
+    token:
+      typeof token === "function" ? fetchToken : ifGiven(token, (value) => text(value, "token, if it is no function,")),
     timeout: size("timeout", 1, DAY),
     sortMemory: size("sortMemory", 1, 2 ** 30),
     pivotCache: size("pivotCache", 0, 2 ** 24),

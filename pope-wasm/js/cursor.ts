@@ -77,7 +77,8 @@ export class Cursor {
       const verdict = keep(this.row);
       if (!verdict) return false;
       // A promise is truthy, so an async filter would keep, or delete, every row.
-      if (verdict !== true && isThenable(verdict)) throw invalid("a filter must give its answer at once, not a promise");
+      if (verdict !== true && isThenable(verdict))
+        throw invalid("a filter must give its answer at once, not a promise");
     }
     return true;
   }

@@ -196,7 +196,8 @@ export class RowEncoder extends Encoder {
         continue;
       }
       const value = patch[column.name];
-      if (value === undefined) throw this.unfit(column.name, "is undefined in a patch; leave it out, or set it to null");
+      if (value === undefined)
+        throw this.unfit(column.name, "is undefined in a patch; leave it out, or set it to null");
       this.cell(value, column);
     }
   }

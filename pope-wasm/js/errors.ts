@@ -37,5 +37,7 @@ export function invalid(message: string): PopeError {
 
 /** A name can come from a file and end up in a log, so it is kept to one short line. */
 export function quoted(name: string | symbol): string {
-  return `"${String(name).slice(0, 100).replace(/\p{Cc}/gu, "?")}"`;
+  return `"${String(name)
+    .slice(0, 100)
+    .replace(/\p{Cc}/gu, "?")}"`;
 }

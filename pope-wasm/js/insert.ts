@@ -36,7 +36,9 @@ export async function insertMany(source: Source, rows: unknown, options: unknown
     if (held > WHOLE_BYTES) await send(call, array.length);
   }
 
-  return run(checked, (call) => write(call, () => (Array.isArray(rows) ? sendArray(call, rows) : send(call, undefined))));
+  return run(checked, (call) =>
+    write(call, () => (Array.isArray(rows) ? sendArray(call, rows) : send(call, undefined))),
+  );
 }
 
 /** Runs what feeds the call's writer, then finishes it. Our own errors say how many rows were stored. */

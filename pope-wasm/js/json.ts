@@ -21,7 +21,9 @@ export function whyNotJson(root: unknown): string | undefined {
     }
     if (depth === DEPTH) return "is nested more than 64 deep, or holds itself";
     // A property that is undefined reads the same once it has been left out.
-    const items = Array.isArray(value) ? value : Object.entries(value).flatMap((pair) => (pair[1] === undefined ? [] : pair));
+    const items = Array.isArray(value)
+      ? value
+      : Object.entries(value).flatMap((pair) => (pair[1] === undefined ? [] : pair));
     for (const item of items) {
       const why = visit(item, depth + 1);
       if (why !== undefined) return why;

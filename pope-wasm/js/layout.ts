@@ -83,11 +83,17 @@ export function encodeFields(fields: unknown): Uint8Array {
   const encoder = new Encoder();
   for (const [name, definition] of Object.entries(fields)) {
     const of = (part: string) => `${part} of field ${quoted(name)}`;
-    const { type, scale, nullable, index } = only(definition, of("the definition"), ["type", "scale", "nullable", "index"]);
+    const { type, scale, nullable, index } = only(definition, of("the definition"), [
+      "type",
+      "scale",
+      "nullable",
+      "index",
+    ]);
     if (typeof type !== "string" || !Object.hasOwn(NULL_BYTES, type)) {
       throw invalid(`${of("the type")} must be one of: ${Object.keys(NULL_BYTES).join(", ")}`);
     }
-    if (type !== "decimal" && scale !== undefined) throw invalid(`field ${quoted(name)} is no decimal, so it has no scale`);
+    if (type !== "decimal" && scale !== undefined)
+      throw invalid(`field ${quoted(name)} is no decimal, so it has no scale`);
     encoder.value(text(name, of("the name")), name);
     encoder.value(type, name);
     encoder.value(type === "decimal" ? whole(scale, of("the scale"), 0, 18) : 0, name);
@@ -103,7 +109,9 @@ export function encodeFields(fields: unknown): Uint8Array {
 /** Whether there is an index, its `prefixBytes` and its granularity. */
 function indexSettings(index: unknown, of: (part: string) => string): unknown[] {
   if (index === undefined || typeof index === "boolean") return [index === true, undefined, undefined];
-  const { prefixBytes, granularity } = isPlain(index) ? only(index, of("the index"), ["prefixBytes", "granularity"]) : ({} as Plain);
+  const { prefixBytes, granularity } = isPlain(index)
+    ? only(index, of("the index"), ["prefixBytes", "granularity"])
+    : ({} as Plain);
   if ((prefixBytes === undefined) === (granularity === undefined)) {
     throw invalid(`${of("the index")} must be true, false, { prefixBytes } or { granularity }`);
   }

@@ -95,7 +95,9 @@ export type Patch<F extends Fields = Fields> = IfLoose<F, object, { readonly [K 
 export type Indexed<F extends Fields> = IfLoose<
   F,
   string,
-  { [K in keyof F]: F[K] extends { readonly index: infer I } ? (I extends false | undefined ? never : K) : never }[keyof F]
+  {
+    [K in keyof F]: F[K] extends { readonly index: infer I } ? (I extends false | undefined ? never : K) : never;
+  }[keyof F]
 > &
   keyof F &
   string;

@@ -10,7 +10,8 @@ export function load(source: unknown): Promise<void> {
   return (loading ??= instantiate(source).catch((cause: unknown) => {
     loading = undefined;
     if (source !== undefined) {
-      const message = "cannot load the wasm option: it must be this version's pope-wasm/pope.wasm, and be allowed to run";
+      const message =
+        "cannot load the wasm option: it must be this version's pope-wasm/pope.wasm, and be allowed to run";
       throw new PopeError("INVALID_VALUE", message, { cause });
     }
     const message = "cannot compile WebAssembly here: it needs SIMD, and 'wasm-unsafe-eval' in a page's script-src";
@@ -20,7 +21,7 @@ export function load(source: unknown): Promise<void> {
 
 async function instantiate(source: unknown): Promise<void> {
   if (source === undefined) await instantiateInline();
-  else await init({ module_or_path: (await source) as InitInput });
+  else await init({ module_or_path: await (source as Promise<InitInput>) });
   setErrorFactory((code: ErrorCode, message: string, stored?: number) => new PopeError(code, message, { stored }));
 }
 

@@ -6,7 +6,7 @@ import { test } from "node:test";
 import { SignJWT } from "jose";
 import { Key } from "pope-wasm";
 import { startServer, tempFolder } from "../support/server.mjs";
-import { eventually, fails, filled, numbered, NUMBERS, open, relay, runModule } from "./support.mjs";
+import { eventually, fails, filled, numbered, NUMBERS, open, recorder, runModule } from "./support.mjs";
 
 const server = await startServer({ auth: true });
 const { url } = server;
@@ -18,7 +18,12 @@ function sign(claims, lifetime = "5m", signer = secret) {
 }
 
 test("a token that is missing, expired or wrongly signed is UNAUTHORIZED", async (t) => {
-  for (const token of [undefined, "junk", await sign({ role: "admin" }, "-5m"), await sign({ role: "admin" }, "5m", "x".repeat(40))]) {
+  for (const token of [
+    undefined,
+    "junk",
+    await sign({ role: "admin" }, "-5m"),
+    await sign({ role: "admin" }, "5m", "x".repeat(40)),
+  ]) {
     const error = await fails("UNAUTHORIZED", () => open(t, { url, token }));
     assert.ok(token === undefined || !error.stack.includes(token));
   }
@@ -47,7 +52,11 @@ test("a token function renews an expiring token unnoticed", async (t) => {
     issued++;
     return sign({ role: "write" }, expiry);
   };
-  const { collection } = await filled(t, NUMBERS, numbered(3), { url, token, onStatus: (status) => statuses.push(status) });
+  const { collection } = await filled(t, NUMBERS, numbered(3), {
+    url,
+    token,
+    onStatus: (status) => statuses.push(status),
+  });
   await eventually(async () => (assert.equal(await collection.count(), 3), Date.now() > firstExpiry + 1200));
   assert.ok(issued > 1);
   assert.deepEqual(statuses, ["connected"]);
@@ -62,18 +71,19 @@ test("a token function that fails rejects connect, with its error as the cause",
   await fails("UNAUTHORIZED", () => open(t, { url, token: async () => ({ token: "wrapped" }) }), /string/);
 });
 
-test("the token is not in the WebSocket's request", async (t) => {
-  const [wire, token] = [await relay(t, url), server.token("read")];
+test("the token is in the first frame, and not in the WebSocket's request", async (t) => {
+  const [wire, token] = [await recorder(t, url), server.token("read")];
   await open(t, { url: wire.url, token });
-  const [request] = Buffer.concat(wire.up).toString("latin1").split("\r\n\r\n");
-  assert.match(request, /^GET \/ HTTP/);
+  const [request] = wire.requests;
+  assert.ok(wire.frames[0].includes(token));
   assert.ok(!request.includes(token));
   assert.doesNotMatch(request, /deflate/);
 });
 
 test("wss:// works with a trusted certificate, and refuses another", async (t) => {
   const [cert, key] = ["cert.pem", "key.pem"].map((name) => path.join(tempFolder(), name));
-  const request = "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1";
+  const request =
+    "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1";
   execFileSync("openssl", [...request.split(" "), "-keyout", key, "-out", cert], { stdio: "pipe" });
   const secure = await startServer({ args: ["--tls-cert", cert, "--tls-key", key] });
   assert.match(secure.url, /^wss:/);

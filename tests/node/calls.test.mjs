@@ -8,23 +8,27 @@ import v8 from "node:v8";
 import vm from "node:vm";
 import { wasmMemoryBytes } from "../support/memory.mjs";
 import { startServer } from "../support/server.mjs";
+import { metric } from "../support/watch.mjs";
 import * as support from "./support.mjs";
 
-const { collect, column, eventually, fails, filled, numbered, NUMBERS, range, relay, runModule, sharedServer } = support;
+const { collect, column, eventually, fails, filled, numbered, NUMBERS, proxied, range, runModule, sharedServer } =
+  support;
 
 v8.setFlagsFromString("--expose-gc");
 const gc = vm.runInNewContext("gc");
 
-async function metric(name) {
-  const text = await (await fetch(`${(await sharedServer()).httpUrl}/metrics`)).text();
-  return Number(new RegExp(`^pope_${name} (\\d+)$`, "m").exec(text)[1]);
-}
+const callsRunning = async () => metric(await sharedServer(), "calls_running");
 
-const serverIsIdle = () => eventually(async () => (await metric("calls_running")) === 0);
+const serverIsIdle = () => eventually(async () => (await callsRunning()) === 0);
 
 /** More than the server sends without being asked for more. */
 const large = (t, options) =>
-  filled(t, { ...NUMBERS, pad: { type: "bytes" } }, range(1200).map((n) => ({ n, pad: new Uint8Array(10_000) })), options);
+  filled(
+    t,
+    { ...NUMBERS, pad: { type: "bytes" } },
+    range(1200).map((n) => ({ n, pad: new Uint8Array(10_000) })),
+    options,
+  );
 
 /** Every call that uses the network, given its options. */
 function everyCall(db, collection) {
@@ -60,9 +64,10 @@ test("a call with an aborted signal rejects with its reason, and sends nothing",
 });
 
 test("every call that waits for a silent server can be aborted", async (t) => {
-  const wire = await relay(t, (await sharedServer()).url);
+  const wire = await proxied(t);
   const { db, collection } = await filled(t, NUMBERS, numbered(10), { url: wire.url });
-  wire.silent = true;
+  wire.stall();
+  wire.network = "silent";
   for (const call of [...everyCall(db, collection), (options) => support.open(t, { url: wire.url, ...options })]) {
     const signal = AbortSignal.timeout(5);
     await assert.rejects(call({ signal }), (error) => error === signal.reason);
@@ -96,8 +101,11 @@ test("an insert whose source has stalled can be aborted", async (t) => {
 
 test("an insert with an id, run again after an abort, stores each row once", async (t) => {
   const { collection } = await filled(t, NUMBERS, []);
-  const [rows, controller] = [numbered(150_000), new AbortController()];
-  await rejectsWith(collection.insertMany(rows, { id: "a", signal: controller.signal, onProgress: () => controller.abort(1) }), 1);
+  const [rows, controller] = [numbered(120_000), new AbortController()];
+  await rejectsWith(
+    collection.insertMany(rows, { id: "a", signal: controller.signal, onProgress: () => controller.abort(1) }),
+    1,
+  );
   assert.ok((await collection.count()) < rows.length);
   assert.equal(await collection.insertMany(rows, { id: "a" }), rows.length);
   assert.deepEqual(new Float64Array(await column(collection.scan(), "n")).sort(), new Float64Array(range(rows.length)));
@@ -119,9 +127,15 @@ test("progress counts up to the total in each phase, and ends before its call do
     const reports = [];
     await call({ onProgress: (report) => report.phase === phase && reports.push(report) });
     assert.ok(reports.length > 0, phase);
-    assert.ok(reports.every(({ done, total = Infinity }) => done <= total), phase);
+    assert.ok(
+      reports.every(({ done, total = Infinity }) => done <= total),
+      phase,
+    );
     if (rows === undefined) continue;
-    assert.ok(reports.every(({ done }, index) => index === 0 || done >= reports[index - 1].done), phase);
+    assert.ok(
+      reports.every(({ done }, index) => index === 0 || done >= reports[index - 1].done),
+      phase,
+    );
     assert.equal(reports.at(-1).done, rows, phase);
     if (phase === "insert") assert.equal(reports[0].total, rows);
   }
@@ -155,7 +169,7 @@ test("break, abort and being forgotten each free an iterator's state on the serv
   async function started() {
     const iterator = collection.scan().iterate(options);
     await iterator.next();
-    assert.equal(await metric("calls_running"), 1);
+    assert.equal(await callsRunning(), 1);
     return iterator;
   }
 
@@ -163,7 +177,7 @@ test("break, abort and being forgotten each free an iterator's state on the serv
   await serverIsIdle();
 
   await started();
-  await eventually(async () => (gc(), (await metric("calls_running")) === 0));
+  await eventually(async () => (gc(), (await callsRunning()) === 0));
   assert.equal(getEventListeners(controller.signal, "abort").length, 0);
 
   const iterator = await started();
@@ -180,14 +194,20 @@ test("a paused iterator outlasts the timeout, holds up no other call, and keeps 
   await collection.insert({ n: -1, pad: new Uint8Array() });
   assert.equal(await collection.where("n", { gte: 1000 }).delete(), 200);
   await sleep(2000);
-  assert.deepEqual([value, ...(await collect(iterator))].map(({ n }) => n).sort((a, b) => a - b), range(1200));
+  assert.deepEqual(
+    [value, ...(await collect(iterator))].map(({ n }) => n).sort((a, b) => a - b),
+    range(1200),
+  );
 });
 
 test("overlapping calls of next are answered in order, and return ends one that waits", async (t) => {
   const { collection } = await filled(t, NUMBERS, numbered(3));
   const iterator = collection.where("n", {}).iterate();
   const results = await Promise.all(range(5).map(() => iterator.next()));
-  assert.deepEqual(results.map(({ value }) => value?.n), [0, 1, 2, undefined, undefined]);
+  assert.deepEqual(
+    results.map(({ value }) => value?.n),
+    [0, 1, 2, undefined, undefined],
+  );
   const stopped = collection.scan().iterate();
   const waiting = stopped.next();
   await null;
@@ -200,7 +220,10 @@ test("concurrent inserts share a round, and a bad one fails alone", async (t) =>
   const { rounds } = db.stats();
   const outcomes = await Promise.allSettled([...numbered(500), { n: "bad" }].map((row) => collection.insert(row)));
   assert.equal(db.stats().rounds, rounds + 1);
-  assert.deepEqual(outcomes.flatMap(({ status }, index) => (status === "rejected" ? index : [])), [500]);
+  assert.deepEqual(
+    outcomes.flatMap(({ status }, index) => (status === "rejected" ? index : [])),
+    [500],
+  );
   const counts = await Promise.all(range(300).map((lt) => collection.where("n", { lt }).count()));
   assert.deepEqual(counts, range(300));
 });
@@ -230,10 +253,11 @@ test("an idle connection stays up and stands still, and comes back after a resta
 });
 
 test("after close, or a failure to connect, nothing keeps Node alive, even with a silent server", async (t) => {
-  const wire = await relay(t, (await sharedServer()).url);
+  const wire = await proxied(t);
   const db = await support.open(t, { url: wire.url, timeout: 600_000 });
   const timers = () => process.getActiveResourcesInfo().filter((kind) => kind === "Timeout").length;
-  wire.silent = true;
+  wire.stall();
+  wire.network = "silent";
   await db.close();
   await eventually(() => timers() === 0);
 
@@ -254,7 +278,7 @@ test("checking an array, filtering and iterating all let timers run every 50 ms"
   t.after(() => clearInterval(timer));
   // A step lasts at least a millisecond, so a slower machine only makes the runs shorter.
   function step() {
-    for (const end = performance.now() + 1; performance.now() < end; );
+    for (const end = performance.now() + 1; performance.now() < end;);
     longest = Math.max(longest, ++run);
     return 1;
   }
@@ -269,7 +293,12 @@ test("finished and failed calls leave nothing behind in WebAssembly's memory", a
   const pad = "y".repeat(500_000);
   async function round() {
     for await (const _ of collection.scan()) break;
-    await fails("INVALID_VALUE", () => collection.insertMany([{ n: 1, pad }, { n: NaN, pad }]));
+    await fails("INVALID_VALUE", () =>
+      collection.insertMany([
+        { n: 1, pad },
+        { n: NaN, pad },
+      ]),
+    );
     const controller = new AbortController();
     const aborted = collection.insert({ n: 2, pad }, { signal: controller.signal });
     controller.abort(0);

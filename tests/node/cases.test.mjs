@@ -50,7 +50,10 @@ test("decimals are exact, and are never rounded", async (t) => {
 test("times do not depend on the machine's zone, and may come before 1970", async (t) => {
   const values = ["2024-03-10T12:00:00.123+02:00", new Date(-1), new Date(8.64e15), new Date(-8.64e15)];
   const { find } = await holding(t, { type: "timestamp" }, values);
-  assert.deepEqual(await find(), [-8.64e15, -1, "2024-03-10T10:00:00.123Z", 8.64e15].map((time) => new Date(time)));
+  assert.deepEqual(
+    await find(),
+    [-8.64e15, -1, "2024-03-10T10:00:00.123Z", 8.64e15].map((time) => new Date(time)),
+  );
   assert.deepEqual(await find({ gt: new Date(-2), lt: "1970-01-01T00:00:00Z" }), [new Date(-1)]);
 });
 
@@ -104,13 +107,22 @@ test("empty text is no null", async (t) => {
 
 for (const copies of [2, 700]) {
   test(`${copies} ties at each bound fall on the right side`, async (t) => {
-    const { find } = await holding(t, { type: "number" }, range(3 * copies).map((n) => 1 + (n % 3)), { fanout: 4 });
+    const { find } = await holding(
+      t,
+      { type: "number" },
+      range(3 * copies).map((n) => 1 + (n % 3)),
+      { fanout: 4 },
+    );
     assert.deepEqual(await find({ gt: 1, lte: 2 }), Array(copies).fill(2));
   });
 }
 
 test("paging through equal values gives each row once, in both directions", async (t) => {
-  const { collection } = await filled(t, { ...NUMBERS, id: { type: "number" } }, range(3).map((id) => ({ n: 7, id })));
+  const { collection } = await filled(
+    t,
+    { ...NUMBERS, id: { type: "number" } },
+    range(3).map((id) => ({ n: 7, id })),
+  );
   for (const order of ["asc", "desc"]) {
     const rows = await allPages(collection.where("n", {}).order(order), 2);
     assert.deepEqual(rows.map(({ id }) => id).sort(), [0, 1, 2]);
@@ -118,12 +130,20 @@ test("paging through equal values gives each row once, in both directions", asyn
 });
 
 test("a quantile's q means its shortest decimal", async (t) => {
-  const { collection } = await holding(t, { type: "number" }, range(100).map((n) => n + 1));
+  const { collection } = await holding(
+    t,
+    { type: "number" },
+    range(100).map((n) => n + 1),
+  );
   assert.equal(await collection.quantile("v", 0.07), 7);
 });
 
 test("a 17 MiB row is refused at once, and the connection lives", async (t) => {
-  const fields = { text: { type: "text", nullable: true }, bytes: { type: "bytes", nullable: true }, json: { type: "json", nullable: true } };
+  const fields = {
+    text: { type: "text", nullable: true },
+    bytes: { type: "bytes", nullable: true },
+    json: { type: "json", nullable: true },
+  };
   const { db, collection } = await filled(t, fields, []);
   const before = db.stats();
   const huge = "x".repeat(17 << 20);
@@ -159,7 +179,12 @@ test("a row may have its keys in any order, be of a class, or come from another 
     }
   }
   const foreign = vm.runInNewContext("({ raw: new Uint8Array([9]), n: 3, at: new Date(3) })");
-  const { collection } = await filled(t, fields, [{ at: new Date(0), n: 0 }, { n: 1, raw: undefined }, new Reading(), foreign]);
+  const { collection } = await filled(t, fields, [
+    { at: new Date(0), n: 0 },
+    { n: 1, raw: undefined },
+    new Reading(),
+    foreign,
+  ]);
   assert.deepEqual(await collection.where("n", vm.runInNewContext("({ gte: 0 })")).toArray(), [
     { n: 0, at: new Date(0), raw: null },
     { n: 1, at: null, raw: null },
@@ -180,12 +205,21 @@ test("callbacks may call the client", async (t) => {
   const inner = [];
   const reenter = () => inner.push(other.insert({ n: db.stats().rounds }), collection.where("n", { lt: 3 }).count());
   await other.insertMany(numbered(10), { onProgress: reenter });
-  await other.insertMany([{ get n() { return reenter(); } }]);
+  await other.insertMany([
+    {
+      get n() {
+        return reenter();
+      },
+    },
+  ]);
   const query = collection.where("n", { gte: 195 }).filter(reenter);
   assert.deepEqual(await query.toArray({ onProgress: reenter }), numbered(200).slice(195));
   assert.equal(await query.update((row) => (reenter(), row)), 5);
   assert.ok(inner.length >= 2 * 18);
-  assert.deepEqual(await Promise.all(inner), inner.map((_, index) => (index % 2 ? 3 : undefined)));
+  assert.deepEqual(
+    await Promise.all(inner),
+    inner.map((_, index) => (index % 2 ? 3 : undefined)),
+  );
   assert.equal(await other.count(), 11 + inner.length / 2);
 });
 
@@ -194,7 +228,9 @@ test("bytes that were kept are unchanged after a million more rows", async (t) =
   const { raw } = await collection.scan().first();
   const [{ sealed }] = await collection.peek(1);
   const [sealedCopy, memory] = [sealed.slice(), wasmMemoryBytes()];
-  const many = await db.collection(`${collection.name}/many`, { fields: { n: { type: "number" }, text: { type: "text" } } });
+  const many = await db.collection(`${collection.name}/many`, {
+    fields: { n: { type: "number" }, text: { type: "text" } },
+  });
   assert.equal(await many.insertMany(Array(1_000_000).fill({ n: 1, text: "x".repeat(24) })), 1_000_000);
   assert.ok(wasmMemoryBytes() > memory);
   assert.deepEqual(raw, Uint8Array.from(range(256)));

@@ -30,7 +30,10 @@ for (const page of PAGES) {
       const server = await startServer({ auth: true });
       const checked = program
         .replaceAll("ws://127.0.0.1:7673", server.url)
-        .replace(/^(.+); +\/\/ => (.+)$/gm, (line, actual, expected) => `same(${actual}, ${expected}, ${JSON.stringify(line)});`);
+        .replace(
+          /^(.+); +\/\/ => (.+)$/gm,
+          (line, actual, expected) => `same(${actual}, ${expected}, ${JSON.stringify(line)});`,
+        );
       const same = `import assert from "node:assert/strict";
         let results = 0;
         process.on("exit", () => console.log("\\nchecked", results));
@@ -39,7 +42,11 @@ for (const page of PAGES) {
           results++;
         }`;
       const { code } = transformSync(`${same}\n${checked}`, { loader: "ts", target: "node20" });
-      const env = { POPE_URL: server.url, POPE_TOKEN: server.token("admin"), POPE_KEY: (await Key.generate()).export() };
+      const env = {
+        POPE_URL: server.url,
+        POPE_TOKEN: server.token("admin"),
+        POPE_KEY: (await Key.generate()).export(),
+      };
       assert.equal((await runModule(code, env)).split("\n").at(-1), `checked ${program.split("// =>").length - 1}`);
       await server.stop();
     }

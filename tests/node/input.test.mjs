@@ -5,7 +5,7 @@ import { once } from "node:events";
 import { test } from "node:test";
 import { connect, Key } from "pope-wasm";
 import { WebSocket, WebSocketServer } from "ws";
-import { column, fails, filled, freshName, numbered, NUMBERS, open, range, relay, sharedServer } from "./support.mjs";
+import { column, fails, filled, freshName, numbered, NUMBERS, open, proxied, range, sharedServer } from "./support.mjs";
 
 /** Each attempt must be refused with a matching message, and all of them together must send nothing. */
 async function refusesAll(db, attempts) {
@@ -63,7 +63,11 @@ test("what is no row is refused, even where every field is nullable", async (t) 
 test("an array is checked whole, and its error names the row but not the value", async (t) => {
   const { db, collection } = await filled(t, NUMBERS, []);
   const before = db.stats();
-  const error = await fails("INVALID_VALUE", () => collection.insertMany([...numbered(300_000), { n: "hunter2" }]), /row 300000.*"n"/);
+  const error = await fails(
+    "INVALID_VALUE",
+    () => collection.insertMany([...numbered(300_000), { n: "hunter2" }]),
+    /row 300000.*"n"/,
+  );
   assert.equal(error.stored, 0);
   assert.doesNotMatch(error.stack, /hunter2/);
   assert.deepEqual(db.stats(), before);
@@ -101,9 +105,18 @@ test("no slip in the bounds widens a delete", async (t) => {
     [{ gte: "8" }, /needs a number/],
     [{ gte: [8] }, /"n"/],
     [{ prefix: "8" }, /not text/],
-    ...[undefined, null, 8, "", [], new Date(), new Map([["gt", 8]]), Object.create({ gt: 8 }), Promise.resolve({ gt: 8 }), () => true].map(
-      (bounds) => [bounds, /plain object/],
-    ),
+    ...[
+      undefined,
+      null,
+      8,
+      "",
+      [],
+      new Date(),
+      new Map([["gt", 8]]),
+      Object.create({ gt: 8 }),
+      Promise.resolve({ gt: 8 }),
+      () => true,
+    ].map((bounds) => [bounds, /plain object/]),
   ];
   const all = collection.where("n", {});
   await refusesAll(db, [
@@ -157,7 +170,8 @@ test("bad arguments of queries are refused", async (t) => {
     [() => collection.changeKey({}), /passphrase/],
     [() => collection.rekey({ skipDamaged: "yes" }), /skipDamaged/],
   ]);
-  for (const change of [() => undefined, async () => ({ n: 1 })]) await fails("INVALID_VALUE", () => all.update(change), /patch/);
+  for (const change of [() => undefined, async () => ({ n: 1 })])
+    await fails("INVALID_VALUE", () => all.update(change), /patch/);
   assert.deepEqual(await column(all, "n"), range(10));
 });
 
@@ -203,7 +217,11 @@ test("another schema is SCHEMA_MISMATCH, and the same one in another order opens
   for (const fields of [NUMBERS, { n: { type: "number" }, note }, { ...NUMBERS, note: { type: "bytes" } }]) {
     await fails("SCHEMA_MISMATCH", () => db.collection(collection.name, { fields }), /field "n/);
   }
-  await fails("SCHEMA_MISMATCH", () => db.collection(collection.name, { fields: collection.fields, fanout: 9 }), /fanout/);
+  await fails(
+    "SCHEMA_MISMATCH",
+    () => db.collection(collection.name, { fields: collection.fields, fanout: 9 }),
+    /fanout/,
+  );
   const again = await db.collection(collection.name, { fields: { note, ...NUMBERS } });
   await again.insert({ note: "two", n: 2 });
   assert.deepEqual([again.fanout, await column(collection.where("n", {}), "note")], [8, ["one", "two"]]);
@@ -214,13 +232,17 @@ test("a dropped collection is no longer listed or found", async (t) => {
   assert.ok((await db.collections()).includes(collection.name));
   await db.drop(collection.name);
   assert.ok(!(await db.collections()).includes(collection.name));
-  for (const attempt of [() => db.collection(collection.name), () => collection.count(), () => collection.insert({ n: 1 })]) {
+  for (const attempt of [
+    () => db.collection(collection.name),
+    () => collection.count(),
+    () => collection.insert({ n: 1 }),
+  ]) {
     await fails("NOT_FOUND", attempt);
   }
 });
 
 test("bad options of connect are refused before it connects", async (t) => {
-  const wire = await relay(t, (await sharedServer()).url);
+  const wire = await proxied(t);
   const key = await Key.generate();
   const options = [
     [{ key: key.export() }, /Key\.parse/],
@@ -237,13 +259,13 @@ test("bad options of connect are refused before it connects", async (t) => {
   for (const url of [undefined, "127.0.0.1:1", wire.url.replace("ws", "http"), `${wire.url}/#token`]) {
     await fails("INVALID_VALUE", () => connect(url, { key }), /URL/);
   }
-  assert.deepEqual(wire.up, []);
+  assert.deepEqual(wire.attempts, []);
   await fails("INVALID_VALUE", async () => (await open(t, { key: undefined })).collection("c"), /key or a passphrase/);
 });
 
 test("a server that is gone or silent gives an error, not a hang", async (t) => {
-  const wire = await relay(t, (await sharedServer()).url);
-  wire.silent = true;
+  const wire = await proxied(t);
+  wire.network = "silent";
   await fails("TIMEOUT", () => connect(wire.url, { timeout: 200 }));
   const gone = new WebSocketServer({ host: "127.0.0.1", port: 0 });
   await once(gone, "listening");

@@ -34,21 +34,35 @@ const COLUMNS = {
   maybe: [null, 1, 2],
 };
 
-const ROWS = [0, 1, 2].map((row) => Object.fromEntries(Object.entries(COLUMNS).map(([name, values]) => [name, values[row]])));
+const ROWS = [0, 1, 2].map((row) =>
+  Object.fromEntries(Object.entries(COLUMNS).map(([name, values]) => [name, values[row]])),
+);
 
 const run = promisify(execFile);
 let built;
 
 async function interop(command, name, { key, passphrase }) {
   // The whole workspace's features are those of `cargo test`, whose build this then reuses.
-  built ??= run("cargo", ["build", "--workspace", "--example", "interop", "--message-format=json"], { cwd: root, maxBuffer: 1 << 26 });
-  const { executable } = (await built).stdout.trim().split("\n").map(JSON.parse).findLast((message) => message.executable);
+  built ??= run("cargo", ["build", "--workspace", "--example", "interop", "--message-format=json"], {
+    cwd: root,
+    maxBuffer: 1 << 26,
+  });
+  const { executable } = (await built).stdout
+    .trim()
+    .split("\n")
+    .map(JSON.parse)
+    .findLast((message) => message.executable);
   // The other Unicode form, so that both clients must normalise alike.
   const secret = key ? { POPE_KEY: key.export() } : { POPE_PASSPHRASE: passphrase.normalize("NFD") };
-  return (await run(executable, [command, name], { env: { POPE_URL: (await sharedServer()).url, ...secret } })).stdout.trim();
+  return (
+    await run(executable, [command, name], { env: { POPE_URL: (await sharedServer()).url, ...secret } })
+  ).stdout.trim();
 }
 
-for (const [kind, secret] of Object.entries({ key: { key: await Key.generate() }, passphrase: { passphrase: "cr\u00E8me" } })) {
+for (const [kind, secret] of Object.entries({
+  key: { key: await Key.generate() },
+  passphrase: { passphrase: "cr\u00E8me" },
+})) {
   test(`Rust reads what JavaScript wrote under a ${kind}`, async (t) => {
     const { collection } = await filled(t, FIELDS, ROWS, secret);
     assert.equal(await interop("check", collection.name, secret), "ok");
@@ -60,7 +74,10 @@ for (const [kind, secret] of Object.entries({ key: { key: await Key.generate() }
     const collection = await (await open(t, secret)).collection(name);
     assert.deepEqual(collection.fields, FIELDS);
     for (const field of Object.keys(FIELDS).filter((each) => FIELDS[each].index)) {
-      assert.deepEqual(await collection.where(field, {}).toArray(), ROWS.filter((row) => row[field] !== null));
+      assert.deepEqual(
+        await collection.where(field, {}).toArray(),
+        ROWS.filter((row) => row[field] !== null),
+      );
       for (const row of ROWS) assert.deepEqual(await collection.where(field, { eq: row[field] }).toArray(), [row]);
     }
   });

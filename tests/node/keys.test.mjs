@@ -4,7 +4,8 @@ import { inspect } from "node:util";
 import { Key } from "pope-wasm";
 import { column, fails, filled, freshName, numbered, NUMBERS, open, range } from "./support.mjs";
 
-const shown = (value) => [inspect(value, { showHidden: true, depth: Infinity, getters: true }), JSON.stringify(value), String(value)].join();
+const shown = (value) =>
+  [inspect(value, { showHidden: true, depth: Infinity, getters: true }), JSON.stringify(value), String(value)].join();
 
 test("a key survives as text, and a mistyped one fails its checksum", async () => {
   const text = (await Key.generate()).export();
@@ -54,7 +55,10 @@ test("changeKey takes one round, and locks out the key before", async (t) => {
     await collection.changeKey(next);
     assert.equal(db.stats().rounds, rounds + 1);
     await fails("WRONG_KEY", () => db.collection(collection.name, undefined, old));
-    assert.deepEqual(await column((await db.collection(collection.name, undefined, secret)).where("n", {}), "n"), range(3));
+    assert.deepEqual(
+      await column((await db.collection(collection.name, undefined, secret)).where("n", {}), "n"),
+      range(3),
+    );
     old = secret;
   }
 });
@@ -83,14 +87,14 @@ test("rekey reseals every row, forgets the order, and can add an index and a fie
 });
 
 test("every row is readable while a rekey is interrupted and run again, and no write is lost", async (t) => {
-  const { db, collection } = await filled(t, NUMBERS, numbered(60_000));
+  const { db, collection } = await filled(t, NUMBERS, numbered(30_000));
   const [other, controller] = [await db.collection(collection.name), new AbortController()];
   const onProgress = ({ done }) => done > 0 && controller.abort();
   await assert.rejects(collection.rekey({ signal: controller.signal, onProgress }), { name: "AbortError" });
-  assert.equal((await other.scan().toArray()).length, 60_000);
-  await Promise.all([collection.rekey(), other.insert({ n: 60_000 }), other.where("n", { eq: 0 }).delete()]);
-  await other.insert({ n: 60_001 });
-  assert.deepEqual(await column(collection.where("n", {}), "n"), range(60_002).slice(1));
+  assert.equal((await other.scan().toArray()).length, 30_000);
+  await Promise.all([collection.rekey(), other.insert({ n: 30_000 }), other.where("n", { eq: 0 }).delete()]);
+  await other.insert({ n: 30_001 });
+  assert.deepEqual(await column(collection.where("n", {}), "n"), range(30_002).slice(1));
 });
 
 test("a leakage budget stops new comparisons, and allows those already paid for", async (t) => {

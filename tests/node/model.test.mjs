@@ -2,7 +2,8 @@
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
-import { allPages, collect, dice, filled, range } from "./support.mjs";
+import { dice } from "../support/dice.mjs";
+import { allPages, collect, filled, range } from "./support.mjs";
 
 const WORDS = ["", " ", "a", "ab", "abc", "abcd", "é", "a😀", "\uFF3A", "\u{1D659}", "z".repeat(60)];
 
@@ -54,7 +55,12 @@ async function exercise(t, { seed, coarse, ...options }) {
   let ids = 0;
 
   function newRow() {
-    const row = { id: ids++, boolean: roll(2) === 0, bytes: Uint8Array.from(range(roll(200))), json: { a: [roll(9), null] } };
+    const row = {
+      id: ids++,
+      boolean: roll(2) === 0,
+      bytes: Uint8Array.from(range(roll(200))),
+      json: { a: [roll(9), null] },
+    };
     for (const [name, { make }] of Object.entries(INDEXED)) row[name] = make(roll(100));
     for (const name of Object.keys(fields)) if (fields[name].nullable && roll(8) === 0) row[name] = null;
     return row;
@@ -64,9 +70,20 @@ async function exercise(t, { seed, coarse, ...options }) {
     const field = pick(Object.keys(INDEXED));
     const { make, rank } = INDEXED[field];
     const low = roll(100);
-    const [lower, upper] = [{ [pick(["gt", "gte"])]: make(low) }, { [pick(["lt", "lte"])]: make(Math.min(low + roll(30), 99)) }];
+    const [lower, upper] = [
+      { [pick(["gt", "gte"])]: make(low) },
+      { [pick(["lt", "lte"])]: make(Math.min(low + roll(30), 99)) },
+    ];
     const special = field === "text" ? { prefix: pick(WORDS) } : {};
-    const bounds = pick([lower, upper, { ...lower, ...upper }, { ...lower, ...upper }, { eq: make(low) }, { eq: null }, special]);
+    const bounds = pick([
+      lower,
+      upper,
+      { ...lower, ...upper },
+      { ...lower, ...upper },
+      { eq: make(low) },
+      { eq: null },
+      special,
+    ]);
     const order = pick(["asc", "desc"]);
     const keep = roll(3) === 0 ? (row) => row.id % 3 === 0 : undefined;
     const query = collection.where(field, bounds).order(order);
@@ -115,14 +132,21 @@ async function exercise(t, { seed, coarse, ...options }) {
       assert.equal(await query.limit(7).count(), Math.min(rows.length, 7));
     },
     async scan() {
-      assert.deepEqual(byId(await (roll(2) ? collection.scan().toArray() : allPages(collection.scan(), 200))), byId(model));
+      assert.deepEqual(
+        byId(await (roll(2) ? collection.scan().toArray() : allPages(collection.scan(), 200))),
+        byId(model),
+      );
       assert.equal(await collection.count(), model.length);
     },
     async ranks({ field }) {
       const values = sorted(field);
       const percent = roll(101);
       const rank = Math.max(1, Math.ceil((percent * values.length) / 100));
-      const found = await Promise.all([collection.min(field), collection.max(field), collection.quantile(field, percent / 100)]);
+      const found = await Promise.all([
+        collection.min(field),
+        collection.max(field),
+        collection.quantile(field, percent / 100),
+      ]);
       assert.deepEqual(found, [values[0], values.at(-1), values[rank - 1]]);
     },
     async histogram({ field }) {
@@ -135,7 +159,10 @@ async function exercise(t, { seed, coarse, ...options }) {
     async leakage({ field }) {
       const { rows, incomparablePairs, incomparableFraction, unrouted, buckets } = await collection.leakage(field);
       assert.equal(rows, model.length);
-      assert.equal(buckets.reduce((sum, size) => sum + size, unrouted), rows);
+      assert.equal(
+        buckets.reduce((sum, size) => sum + size, unrouted),
+        rows,
+      );
       assert.equal(incomparableFraction, rows < 2 ? 1 : incomparablePairs / ((rows * (rows - 1)) / 2));
     },
     async delete({ query, rows }) {
@@ -154,7 +181,8 @@ async function exercise(t, { seed, coarse, ...options }) {
 
   // Every step runs on the empty collection too.
   const names = Object.keys(steps);
-  for (const name of [...names.toReversed(), ...range(300).map(() => pick(names)), "scan"]) await steps[name](newQuery());
+  for (const name of [...names.toReversed(), ...range(300).map(() => pick(names)), "scan"])
+    await steps[name](newQuery());
 }
 
 test("every call agrees with the model on exact labels", (t) => exercise(t, { seed: 1 }));

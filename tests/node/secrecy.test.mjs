@@ -1,36 +1,26 @@
 // What an observer of the socket, or a thief of the disk, gets.
 
 import assert from "node:assert/strict";
-import { once } from "node:events";
 import fs from "node:fs";
 import { test } from "node:test";
 import { Key } from "pope-wasm";
-import { WebSocket, WebSocketServer } from "ws";
 import { listFiles } from "../../scripts/lib/files.mjs";
 import { startServer } from "../support/server.mjs";
-import { column, filled, numbered, NUMBERS, range } from "./support.mjs";
-
-/** Records whole frames. On the TCP stream a client's frames are masked, which would hide a leak. */
-async function recorder(t, url) {
-  const frames = [];
-  const listener = new WebSocketServer({ host: "127.0.0.1", port: 0 });
-  listener.on("connection", (client) => {
-    const server = new WebSocket(url, client.protocol).on("error", () => client.terminate());
-    const opened = once(server, "open");
-    client.on("message", (frame) => (frames.push(frame), opened.then(() => server.send(frame))));
-    server.on("message", (frame) => (frames.push(frame), client.send(frame)));
-    client.on("close", () => server.close());
-  });
-  await once(listener, "listening");
-  t.after(() => listener.close());
-  return { frames, url: `ws://127.0.0.1:${listener.address().port}` };
-}
+import { column, filled, numbered, NUMBERS, range, recorder } from "./support.mjs";
 
 /** The 32 bytes inside a key's bech32 text. */
 function keyBytes(text) {
-  const digits = [...text.slice("popekey1".length, -6)].map((letter) => "qpzry9x8gf2tvdw0s3jn54khce6mua7l".indexOf(letter));
+  const digits = [...text.slice("popekey1".length, -6)].map((letter) =>
+    "qpzry9x8gf2tvdw0s3jn54khce6mua7l".indexOf(letter),
+  );
   assert.ok(digits.length === 52 && !digits.includes(-1));
-  return Buffer.from(digits.map((digit) => digit.toString(2).padStart(5, "0")).join("").match(/.{8}/g).map((bits) => parseInt(bits, 2)));
+  return Buffer.from(
+    digits
+      .map((digit) => digit.toString(2).padStart(5, "0"))
+      .join("")
+      .match(/.{8}/g)
+      .map((bits) => parseInt(bits, 2)),
+  );
 }
 
 /** Either byte order, without the top byte, where an order-preserving form differs. */
@@ -49,7 +39,12 @@ test("the socket and the data folder hold no value, bound, field name or key", a
     doctorsNotes: { type: "json" },
   };
   const [pressure, number, bound] = [120.123456789, 0x0123_4567_89ab_cdefn, 77.7654321];
-  const row = { patientName: "Placeholder-Patient", bloodPressure: pressure, insuranceNumber: number, doctorsNotes: ["confidential"] };
+  const row = {
+    patientName: "Placeholder-Patient",
+    bloodPressure: pressure,
+    insuranceNumber: number,
+    doctorsNotes: ["confidential"],
+  };
   const { db, collection } = await filled(t, fields, Array(300).fill(row), { url, key });
   const { rows, next } = await collection.where("patientName", { prefix: "Placeholder" }).page({ size: 10 });
   assert.deepEqual(rows[0], row);
@@ -62,7 +57,15 @@ test("the socket and the data folder hold no value, bound, field name or key", a
 
   const secrets = [
     ...Object.keys(fields),
-    ...["Placeholder", "confidential", "diagnosis", String(pressure), String(number), key.export(), keyBytes(key.export())],
+    ...[
+      "Placeholder",
+      "confidential",
+      "diagnosis",
+      String(pressure),
+      String(number),
+      key.export(),
+      keyBytes(key.export()),
+    ],
     ...[Float64Array.of(pressure), Float64Array.of(bound), BigInt64Array.of(number)].flatMap(integerForms),
   ];
   const socket = Buffer.concat(frames);
@@ -70,7 +73,12 @@ test("the socket and the data folder hold no value, bound, field name or key", a
   // These show that each recording is of the real thing.
   assert.ok(socket.includes(sealed));
   assert.ok(disk.includes(sealed.subarray(0, 16)));
-  const places = { socket, disk, log: Buffer.from(server.logs()), cursor: Buffer.from(next.split(".").at(-1), "base64url") };
+  const places = {
+    socket,
+    disk,
+    log: Buffer.from(server.logs()),
+    cursor: Buffer.from(next.split(".").at(-1), "base64url"),
+  };
   for (const [place, bytes] of Object.entries(places)) {
     for (const secret of secrets) assert.ok(!bytes.includes(secret), `the ${place} holds ${secret}`);
   }
@@ -80,8 +88,15 @@ test("equal values give different labels and different sealed rows", async (t) =
   const { collection } = await filled(t, NUMBERS, Array(500).fill({ n: 1 }));
   await Promise.all(range(5).map(() => collection.insert({ n: 1 })));
   const stored = await collection.peek(1000);
-  assert.deepEqual(stored.map(({ position }) => position), range(505));
-  const halves = stored.flatMap(({ labels: [label], sealed }) => [label.subarray(0, 16), label.subarray(16), sealed.subarray(24, 32)]);
+  assert.deepEqual(
+    stored.map(({ position }) => position),
+    range(505),
+  );
+  const halves = stored.flatMap(({ labels: [label], sealed }) => [
+    label.subarray(0, 16),
+    label.subarray(16),
+    sealed.subarray(24, 32),
+  ]);
   assert.equal(new Set(halves.map((bytes) => bytes.join())).size, 3 * 505);
 });
 

@@ -1,11 +1,12 @@
 import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { once } from "node:events";
-import net from "node:net";
 import { setTimeout as sleep } from "node:timers/promises";
 import { promisify } from "node:util";
 import { connect, Key, PopeError } from "pope-wasm";
+import { WebSocket, WebSocketServer } from "ws";
 import { root } from "../../scripts/lib/process.mjs";
+import { startProxy } from "../support/proxy.mjs";
 import { startServer } from "../support/server.mjs";
 
 export const NUMBERS = { n: { type: "number", index: true } };
@@ -81,44 +82,38 @@ export async function eventually(condition) {
   }
 }
 
-/** Seeded whole numbers below a limit. */
-export function dice(seed) {
-  let state = BigInt(seed);
-  return (limit) => {
-    state = BigInt.asUintN(64, state * 6364136223846793005n + 1442695040888963407n);
-    return Number(state >> 33n) % limit;
-  };
-}
-
 /** Runs Node in the checkout until it ends by itself, and gives what it printed. */
 export async function runNode(args, env = {}) {
   const options = { cwd: root, env: { ...process.env, ...env }, timeout: 120_000 };
   try {
     return (await promisify(execFile)(process.execPath, args, options)).stdout.trim();
   } catch (error) {
-    throw new Error(`${error.message}\n${error.stdout}`, { cause: error });
+    assert.fail(`the program ended with ${error.signal ?? error.code}\n${error.stdout}\n${error.stderr}`);
   }
 }
 
 export const runModule = (source, env) => runNode(["--input-type=module", "--eval", source], env);
 
-/** A TCP relay to a server, which records both directions and can go silent. */
-export async function relay(t, url) {
-  const sockets = new Set();
-  const wire = { up: [], down: [], silent: false, cut: () => sockets.forEach((socket) => socket.destroy()) };
-  const listener = net.createServer({ noDelay: true, allowHalfOpen: true }, (client) => {
-    const server = net.connect({ port: Number(new URL(url).port), host: "127.0.0.1", noDelay: true });
-    for (const [from, to, log] of [
-      [client, server, wire.up],
-      [server, client, wire.down],
-    ]) {
-      sockets.add(from);
-      from.on("data", (chunk) => wire.silent || (log.push(chunk), to.write(chunk)));
-      from.on("end", () => wire.silent || to.end());
-      from.on("error", () => to.destroy());
-    }
+/** A proxy to the shared server, which closes with the test. */
+export async function proxied(t) {
+  const proxy = await startProxy((await sharedServer()).url);
+  t.after(() => proxy.close());
+  return proxy;
+}
+
+/** A WebSocket relay that records requests and whole frames. In the TCP stream, a client's frames are masked. */
+export async function recorder(t, url) {
+  const [requests, frames] = [[], []];
+  const listener = new WebSocketServer({ host: "127.0.0.1", port: 0 });
+  listener.on("connection", (client, request) => {
+    requests.push([request.url, ...request.rawHeaders].join("\n"));
+    const server = new WebSocket(url, client.protocol).on("error", () => client.terminate());
+    const opened = once(server, "open");
+    client.on("message", (frame) => (frames.push(frame), opened.then(() => server.send(frame))));
+    server.on("message", (frame) => (frames.push(frame), client.send(frame)));
+    client.on("close", () => server.close());
   });
-  await once(listener.listen(0, "127.0.0.1"), "listening");
-  t.after(() => (wire.cut(), listener.close()));
-  return Object.assign(wire, { url: `ws://127.0.0.1:${listener.address().port}` });
+  await once(listener, "listening");
+  t.after(() => listener.close());
+  return { requests, frames, url: `ws://127.0.0.1:${listener.address().port}` };
 }

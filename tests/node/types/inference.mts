@@ -1,9 +1,22 @@
 // Compiled against the built package, and never run. Each `@ts-expect-error` is something that must not compile.
 
-import { type Bounds, type Collection, connect, type Fields, type Json, Key, PopeError, type Query, type Row } from "pope-wasm";
+import {
+  type Bounds,
+  type Collection,
+  connect,
+  type Fields,
+  type Json,
+  Key,
+  PopeError,
+  type Query,
+  type Row,
+} from "pope-wasm";
 
 type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
-declare function exactly<Expected>(): <Actual>(value: Actual, ...proof: Same<Actual, Expected> extends true ? [] : [never]) => void;
+declare function exactly<Expected>(): <Actual>(
+  value: Actual,
+  ...proof: Same<Actual, Expected> extends true ? [] : [never]
+) => void;
 
 await using db = await connect("ws://127.0.0.1:7673", { key: await Key.generate(), token: () => Promise.resolve("") });
 
@@ -124,7 +137,8 @@ const typed: Collection<typeof named> = await db.collection("named", { fields: n
 exactly<Row<typeof named>[]>()(await typed.scan().toArray());
 const everything = <F extends Fields>(collection: Collection<F>): Promise<Row<F>[]> => collection.scan().toArray();
 exactly<Staff[]>()(await everything(staff));
-export const openAny = <F extends Fields>(given: F): Promise<Collection<F>> => db.collection("generic", { fields: given });
+export const openAny = <F extends Fields>(given: F): Promise<Collection<F>> =>
+  db.collection("generic", { fields: given });
 
 const error = new PopeError("CLOSED", "");
 exactly<number | undefined>()(error.stored);
