@@ -1,13 +1,14 @@
 //! Re-encrypting every row under a fresh data key, while others go on reading and writing.
 
-use super::{Call, Collection, OnProgress, Opened, Phase, Progress, write::BATCH_BYTES};
+use super::query::Seen;
+use super::write::BATCH_BYTES;
+use super::{Call, Collection, OnProgress, Opened, Phase, Progress};
 use crate::protocol::{
     CollectionInfo, Epoch, Positions, Rekey, Reply, Request, Rows, STAGE_SPAN, SealedRow, Target,
 };
 use crate::schema::{PlainRows, Schema};
 use crate::{Code, Error, Result, Retry, limits};
 use futures_util::future::{BoxFuture, Either, ready, select};
-use std::collections::HashSet;
 use std::mem;
 use std::sync::Arc;
 
@@ -63,7 +64,7 @@ impl Collection {
             rows: PlainRows::new(),
             positions: Vec::new(),
             bytes: 0,
-            seen: HashSet::new(),
+            seen: Seen::default(),
             removed: 0,
             done: 0,
             outcome: Rekeyed::default(),
@@ -121,7 +122,7 @@ struct Copier<'a> {
     positions: Vec<u64>,
     bytes: usize,
     /// Without this, a row that the server repeated would become two good rows.
-    seen: HashSet<[u8; 16]>,
+    seen: Seen,
     /// How many of the damaged rows have been deleted.
     removed: usize,
     done: u64,
@@ -217,7 +218,7 @@ impl<'a> Copier<'a> {
         }
     }
 
-    async fn next_rows(&self, call: &mut Call) -> Result<Rows> {
+    async fn next_rows(&mut self, call: &mut Call) -> Result<Rows> {
         match call.next().await? {
             Reply::Rows(rows) => Ok(rows),
             _ => Err(self.collection.link().unexpected()),
@@ -236,7 +237,7 @@ impl<'a> Copier<'a> {
 
     fn copy(&mut self, position: u64, row: SealedRow<'_>, plain: &mut PlainRows) -> Result<()> {
         plain.clear();
-        if self.old.keys.open_row(row, plain).is_ok_and(|id| self.seen.insert(id)) {
+        if self.old.keys.open_row(row, plain).and_then(|id| self.seen.insert(id)).is_ok() {
             self.new.schema.convert(&self.old.schema, plain.get(0), &mut self.rows)?;
             self.bytes += self.new.keys.sealed_len(self.rows.get(self.positions.len()).len());
             self.positions.push(position);

@@ -64,6 +64,8 @@ pub struct Writer {
     window: Changes,
     window_bytes: usize,
     windows: u64,
+    /// Still set if a call was dropped midway, and with it rows that had been accepted.
+    busy: bool,
 }
 
 /// Where windows and batches end. Every attempt at a resumable insert must cut at the same rows, so
@@ -125,6 +127,7 @@ impl Writer {
             window: Changes::new(opened.schema.clone()),
             window_bytes: 0,
             windows: 0,
+            busy: false,
         }
     }
 
@@ -179,15 +182,25 @@ impl Writer {
     }
 
     async fn push(&mut self, changes: Changes, on_progress: OnProgress<'_>) -> Result<()> {
-        match self.accept(changes, on_progress).await {
-            Ok(()) => Ok(()),
-            Err(error) => Err(self.abandon(error).await),
+        if let Err(error) = self.accept(changes, on_progress).await {
+            return Err(self.abandon(error).await);
         }
+        self.busy = false;
+        Ok(())
+    }
+
+    fn enter(&mut self) -> Result<()> {
+        self.pipeline.check()?;
+        if mem::replace(&mut self.busy, true) {
+            return Err(
+                Code::Closed.error("the write has finished or was cancelled; start another")
+            );
+        }
+        self.collection.link().check_open()
     }
 
     async fn accept(&mut self, mut changes: Changes, on_progress: OnProgress<'_>) -> Result<()> {
-        self.pipeline.check()?;
-        self.collection.link().check_open()?;
+        self.enter()?;
         let (rows, positions) = (changes.rows.len(), changes.positions.len());
         let fits = match self.pipeline.progress.phase {
             Phase::Insert => positions == 0,
@@ -231,8 +244,7 @@ impl Writer {
     }
 
     async fn send_rest(&mut self, on_progress: OnProgress<'_>) -> Result<()> {
-        self.pipeline.check()?;
-        self.collection.link().check_open()?;
+        self.enter()?;
         self.agree().await?;
         if mem::take(&mut self.whole) {
             self.pipeline.progress.total = Some(self.window.len() as u64);
