@@ -23,7 +23,8 @@ use std::marker::PhantomData;
 pub const SUBPROTOCOL: &str = "pope.v1";
 
 /// Ties frames to a call. The client picks it and never uses it again on that connection.
-/// A [`Reply::Failed`] under id 0 is about the connection, which the server then closes.
+/// A [`Reply::Failed`] under id 0 is about the connection, which the server then closes. A
+/// [`Reply::Done`] under id 0 is a sign of life, from a server that is still taking in a frame.
 pub type CallId = u64;
 
 /// The random id that a client gives a collection.

@@ -2,7 +2,7 @@
 
 use futures_util::StreamExt;
 use pope_core::limits::FRAME_BYTES;
-use pope_core::protocol::{Bytes, malformed};
+use pope_core::protocol::{self, Bytes, Reply, malformed};
 use pope_core::session::limits::SMALL_FRAME_BYTES;
 use pope_core::session::{Room, Session};
 use pope_core::{Code, Error, Result, Retry};
@@ -25,13 +25,17 @@ use tokio_tungstenite::tungstenite::{self, Message};
 const SILENCE: Duration = Duration::from_secs(60);
 /// A message that has begun holds memory that others may wait for, so it must keep this pace.
 const PACE: (usize, Duration) = (32 << 10, Duration::from_secs(10));
+/// A client's ping cannot overtake a slow frame, and buffers on the way hide that frame's progress
+/// from it. So it is told this often that the server is alive.
+const REASSURE_EVERY: Duration = Duration::from_millis(500);
 /// RFC 6455's limit on a ping, pong or close.
 const CONTROL_BYTES: usize = 125;
 
 pub struct Reader<'a, R> {
     input: BufReader<R>,
     session: &'a Session,
-    pongs: mpsc::Sender<Bytes>,
+    /// Messages that the other half sends beside the session's.
+    asides: mpsc::Sender<Message>,
 }
 
 #[derive(Default)]
@@ -44,18 +48,25 @@ struct Header {
 }
 
 impl<'a, R: AsyncRead + Unpin> Reader<'a, R> {
-    pub fn new(input: R, session: &'a Session, pongs: mpsc::Sender<Bytes>) -> Self {
-        Self { input: BufReader::with_capacity(2048, input), session, pongs }
+    pub fn new(input: R, session: &'a Session, asides: mpsc::Sender<Message>) -> Self {
+        Self { input: BufReader::with_capacity(2048, input), session, asides }
     }
 
-    /// The next binary message. The error is `CLOSED` if the peer has left.
-    pub async fn next(&mut self) -> Result<(Bytes, Option<Room>)> {
+    /// Takes in one message. The error is `CLOSED` if the peer has left.
+    pub async fn take(&mut self) -> Result<()> {
+        let header = timeout(SILENCE, read_header(&mut self.input)).await;
+        let header = header.map_err(|_| too_slow("the connection was silent for a minute"))??;
+        let (session, asides) = (self.session, self.asides.clone());
+        let mut taking = Box::pin(async {
+            let Some((frame, room)) = self.message(header).await? else { return Ok(()) };
+            session.receive_in(frame, room).await
+        });
         loop {
-            let header = timeout(SILENCE, read_header(&mut self.input)).await;
-            let header =
-                header.map_err(|_| too_slow("the connection was silent for a minute"))??;
-            if let Some(message) = Box::pin(self.message(header)).await? {
-                return Ok(message);
+            if let Ok(outcome) = timeout(REASSURE_EVERY, &mut taking).await {
+                return outcome;
+            }
+            if session.is_authenticated() {
+                drop(asides.try_send(Message::binary(protocol::encode(0, &Reply::Done))));
             }
         }
     }
@@ -114,7 +125,7 @@ impl<'a, R: AsyncRead + Unpin> Reader<'a, R> {
             match pace.keep(frame).await? {
                 Some(Message::Binary(frame)) => return Ok(Some((frame, room))),
                 Some(Message::Ping(payload)) => {
-                    drop(self.pongs.try_send(Bytes::copy_from_slice(&payload)))
+                    drop(self.asides.try_send(Message::Pong(Bytes::copy_from_slice(&payload))))
                 }
                 Some(Message::Close(_)) => return Err(gone()),
                 Some(Message::Pong(_)) | None => {}

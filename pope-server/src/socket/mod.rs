@@ -38,9 +38,9 @@ pub async fn serve(
 ) {
     let session = server.service.connect();
     let (input, output) = io::split(stream);
-    let (pongs, due_pongs) = mpsc::channel(4);
-    let mut reader = Reader::new(input, &session, pongs);
-    let mut sending = pin!(send(output, &session, due_pongs));
+    let (asides, due_asides) = mpsc::channel(4);
+    let mut reader = Reader::new(input, &session, asides);
+    let mut sending = pin!(send(output, &session, due_asides));
 
     let reason = match refusal {
         Some(refusal) => refusal,
@@ -65,11 +65,7 @@ async fn receive(
     trusted: &AtomicBool,
 ) -> Error {
     loop {
-        let taken = match reader.next().await {
-            Ok((frame, room)) => session.receive_in(frame, room).await,
-            Err(error) => Err(error),
-        };
-        match taken {
+        match reader.take().await {
             Ok(()) => trusted.store(session.is_authenticated(), Relaxed),
             Err(error) => return error,
         }
@@ -79,7 +75,7 @@ async fn receive(
 async fn send(
     mut output: impl AsyncWrite + Unpin,
     session: &Session,
-    mut pongs: mpsc::Receiver<Bytes>,
+    mut asides: mpsc::Receiver<Message>,
 ) -> tungstenite::Result<()> {
     let mut pings = interval_at(Instant::now() + PING_EVERY, PING_EVERY);
     pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -90,7 +86,7 @@ async fn send(
                 || Message::Close(Some(CloseFrame { code: CloseCode::Normal, reason: "".into() })),
                 Message::binary,
             ),
-            Some(payload) = pongs.recv() => Message::Pong(payload),
+            Some(message) = asides.recv() => message,
             _ = pings.tick() => Message::Ping(Bytes::new()),
         };
         let last = message.is_close();

@@ -31,7 +31,8 @@ impl Inbox {
         self.handle(|shared, state| {
             let (id, reply) = decoded?;
             state.heard = state.ticks;
-            if state.ping.take_if(|ping| *ping == id).is_some() && matches!(reply, Reply::Done) {
+            let heartbeat = id == 0 || state.ping.take_if(|ping| *ping == id).is_some();
+            if heartbeat && matches!(reply, Reply::Done) {
                 return Ok(());
             }
             state.stats.bytes_received += frame.len() as u64;

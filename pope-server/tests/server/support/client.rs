@@ -50,11 +50,14 @@ impl<S: Read + io::Write> Client<S> {
         self.last_id
     }
 
-    /// The next frame, or `None` once the server has closed the connection.
+    /// The next frame but for signs of life, or `None` once the server has closed the connection.
     pub fn next(&mut self) -> Option<(CallId, Reply)> {
         loop {
             match self.socket.read().unwrap() {
-                Message::Binary(frame) => return Some(protocol::decode(&frame).unwrap()),
+                Message::Binary(frame) => match protocol::decode(&frame).unwrap() {
+                    (0, Reply::Done) => {}
+                    reply => return Some(reply),
+                },
                 Message::Close(_) => return None,
                 _ => {}
             }
