@@ -17,7 +17,7 @@ impl Engine {
             }
             match collection.refresh().await {
                 // The name may belong to a new collection by now.
-                Err(error) if error.code() == Code::NotFound => {}
+                Err(_) if !collection.claim() => {}
                 outcome => return outcome.map(|()| collection),
             }
         }

@@ -92,6 +92,7 @@ impl Reading {
         visit: &mut (dyn FnMut(u8, Placed<'_>) + Send),
     ) -> Result<u64> {
         let index = self.collection.index(self.epoch, &self.settings, number)?;
+        let _turn = index.take_turn().await;
         let mut locked = index.open(self.snapshot).await?;
         locked.tree().check().map_err(|what| damaged(&format!("index ({what})")))?;
         let mut found = locked.swept_since(self.snapshot).await?;

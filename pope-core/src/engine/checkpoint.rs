@@ -2,13 +2,18 @@
 
 use super::collection::IDLE;
 use super::index::{Index, Locked};
-use super::{Context, interrupted};
+use super::{Context, Host, interrupted};
 use crate::Result;
 use crate::store::Changes;
 use crate::tree::Tree;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
+
+/// While checkpoints fail, as on a full disk, queries go on with this much more memory.
+const OVERDRAFT_BYTES: usize = 64 << 20;
+/// How long a query leaves the store alone after a checkpoint has failed.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 /// A tree in memory.
 pub(super) struct Loaded {
@@ -21,8 +26,12 @@ pub(super) struct Loaded {
     pub stale: bool,
     /// The count of deletes that must be out of the tree before it is read.
     pub sweep_to: u64,
+    /// The turn in which `version` was last seen to be the store's. No turn has the number 0.
+    checked_in: u64,
     saved_pivots: usize,
     unsaved_since: Option<u64>,
+    /// When a query last failed to save it.
+    failed_at: Option<u64>,
     used: u64,
     /// This tree's part of the context's unsaved bytes.
     accounted: usize,
@@ -30,14 +39,16 @@ pub(super) struct Loaded {
 }
 
 impl Loaded {
-    fn new(context: Arc<Context>, tree: Tree, version: u64) -> Self {
+    fn new(context: Arc<Context>, tree: Tree, version: u64, checked_in: u64) -> Self {
         Self {
-            generation: random(&context),
+            generation: random(&*context.host),
             version,
             stale: false,
+            checked_in,
             sweep_to: tree.watermark().deletes,
             saved_pivots: tree.pivot_positions().len(),
             unsaved_since: None,
+            failed_at: None,
             used: context.host.now(),
             accounted: 0,
             tree,
@@ -56,6 +67,10 @@ impl Loaded {
 impl Drop for Loaded {
     fn drop(&mut self) {
         self.context.unsaved.fetch_sub(self.accounted, Relaxed);
+        if self.stale {
+            let discarded = self.tree.pivot_positions().len() - self.saved_pivots;
+            self.context.count(|metrics| metrics.pivots_discarded += discarded as u64);
+        }
     }
 }
 
@@ -63,25 +78,29 @@ impl Index {
     /// Locks the tree, after loading it if there is none or another server has saved a later one.
     pub async fn load(&self) -> Result<Locked<'_>> {
         let mut guard = self.state.lock().await;
-        let store = &self.context().store;
-        if let Some(loaded) = &mut *guard {
-            loaded.stale |=
-                store.is_shared() && store.tree_version(self.key).await? != loaded.version;
-        }
-        if let Some(stale) = guard.take_if(|loaded| loaded.stale) {
-            let discarded = stale.tree.pivot_positions().len() - stale.saved_pivots;
-            self.context().count(|metrics| metrics.pivots_discarded += discarded as u64);
-        }
+        let (store, turn) = (&self.context().store, self.turns.number());
+        self.notice_later_checkpoint(&mut guard).await?;
+        guard.take_if(|loaded| loaded.stale);
         if guard.is_none() {
             let checkpoint = store.read_tree(self.key).await?;
             let tree = if checkpoint.nodes.is_empty() {
-                Tree::new(random(self.context()), self.fanout.into(), self.column.len())
+                Tree::new(random(&*self.context().host), self.fanout.into(), self.column.len())
             } else {
                 Tree::load(checkpoint.nodes, self.fanout.into(), self.column.len())?
             };
-            *guard = Some(Loaded::new(self.log.context.clone(), tree, checkpoint.version));
+            *guard = Some(Loaded::new(self.log.context.clone(), tree, checkpoint.version, turn));
         }
         Ok(Locked::new(self, guard))
+    }
+
+    /// Asks the store once in each turn, since other servers save only in their own.
+    pub async fn notice_later_checkpoint(&self, loaded: &mut Option<Loaded>) -> Result<()> {
+        let turn = self.turns.number();
+        if let Some(loaded) = loaded.as_mut().filter(|loaded| loaded.checked_in != turn) {
+            loaded.stale |= self.context().store.tree_version(self.key).await? != loaded.version;
+            loaded.checked_in = turn;
+        }
+        Ok(())
     }
 
     /// Saves the tree if it has had unsaved changes for this long.
@@ -96,7 +115,8 @@ impl Index {
     }
 
     /// Throws the tree away. The index starts again as one unsorted buffer.
-    pub async fn discard(&self) -> Result<()> {
+    pub async fn discard(self: &Arc<Self>) -> Result<()> {
+        let _turn = self.take_turn().await;
         let mut guard = self.state.lock().await;
         *guard = None;
         let store = &self.context().store;
@@ -122,10 +142,18 @@ impl Index {
 impl Locked<'_> {
     /// Saves the tree if unsaved pages have outgrown their share of memory.
     pub async fn save_if_full(&mut self) -> Result<()> {
-        let budget = self.index.context().options.cache_bytes / 4;
+        let context = self.index.context();
+        let budget = context.options.cache_bytes / 4;
         let (total, own) = (self.loaded_mut().account(), self.tree().resident());
-        if (total > budget && own > budget / 8) || (total > budget + budget / 2 && own > 0) {
-            self.save().await?;
+        if (total <= budget || own <= budget / 8) && (total <= budget + budget / 2 || own == 0) {
+            return Ok(());
+        }
+        if total > budget + OVERDRAFT_BYTES {
+            return self.save().await;
+        }
+        let due = self.loaded().failed_at.is_none_or(|at| context.age(at) >= RETRY_AFTER);
+        if due && self.save().await.is_err() {
+            self.loaded_mut().failed_at = Some(context.host.now());
         }
         Ok(())
     }
@@ -138,7 +166,9 @@ impl Locked<'_> {
         let sweeping = loaded.tree.watermark().deletes < loaded.sweep_to;
         let changes = loaded.tree.changes(|id| context.cache.buffer(key, id).filter(|_| !sweeping));
         let dead = changes.dead_buffers.clone();
-        if !context.store.swap_tree(key, loaded.version, changes).await? {
+        let swapped = context.store.swap_tree(key, loaded.version, changes).await;
+        // After an error, the checkpoint may have been committed all the same.
+        if !swapped.inspect_err(|_| loaded.checked_in = 0)? {
             loaded.stale = true;
             return Ok(());
         }
@@ -164,6 +194,6 @@ impl Drop for Locked<'_> {
     }
 }
 
-fn random(context: &Context) -> u64 {
-    context.host.seed().first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
+pub(super) fn random(host: &dyn Host) -> u64 {
+    host.seed().first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
 }

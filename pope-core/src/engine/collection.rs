@@ -134,9 +134,13 @@ impl Collection {
     pub async fn refresh(&self) -> Result<()> {
         match self.context.store.entry(&self.name).await? {
             Some(entry) if entry.key == self.key => self.learn(&entry),
-            _ => {
+            other => {
                 self.mark_dropped();
-                Err(not_found())
+                // A store that may have lost commits gives each collection a new key, so that
+                // nothing cached under the old one is used again.
+                let record = other.and_then(|entry| Record::decode(&entry.record).ok());
+                let same = record.is_some_and(|new| new.info.id == self.state().record.info.id);
+                Err(if same { interrupted("the database has restarted") } else { not_found() })
             }
         }
     }

@@ -108,6 +108,7 @@ impl Collection {
             retired.iter().map(|old| old.number).chain(info.pending.map(|pending| pending.number));
         let keep: Vec<u32> = epochs.chain([info.current.number]).collect();
         context.store.prune(self.key, info.next_epoch, &keep, context.host.now()).await?;
+        context.store.seal(self.log(current.number, &current.settings).lane, merged).await?;
         context.count(|metrics| metrics.compactions += u64::from(progressed));
         Ok(erasing || !gone.is_empty())
     }
@@ -118,6 +119,7 @@ impl Collection {
         for number in 0..current.settings.widths.len() as u8 {
             let index = self.index(current.number, &current.settings, number)?;
             if self.context.store.tree_version(index.key).await? > 0 || !index.is_idle() {
+                let _turn = index.take_turn().await;
                 index.open(head).await?.save().await?;
             }
         }

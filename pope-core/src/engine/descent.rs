@@ -6,6 +6,7 @@
 
 use super::host::{Exchange, receive};
 use super::index::{Index, Locked};
+use super::turn::Turn;
 use crate::protocol::{
     Labels, Node, Reply, Request, Routes, Run, Snapshot, Step, malformed, varint,
 };
@@ -23,6 +24,7 @@ const PATIENCE: Duration = Duration::from_secs(120);
 /// One query's way down a tree.
 pub(super) struct Descent<'a> {
     pub index: &'a Index,
+    pub turn: Turn,
     pub generation: u64,
     pub snapshot: Snapshot,
     pub frontier: Frontier,
@@ -81,8 +83,7 @@ impl<'a> Descent<'a> {
             while !last
                 && unanswered.iter().map(|sent| sent.bytes).sum::<usize>() < limits::WINDOW_BYTES
             {
-                let (labels, sent) =
-                    Self::frame(&mut self.index.resume(self.generation).await?, &mut queue).await?;
+                let (labels, sent) = Self::frame(&mut self.resume().await?, &mut queue).await?;
                 last = labels.last;
                 unanswered.push_back(sent);
                 exchange.send(Reply::Labels(labels)).await?;
@@ -92,7 +93,7 @@ impl<'a> Descent<'a> {
             else {
                 return Err(malformed("answer"));
             };
-            let mut locked = self.index.resume(self.generation).await?;
+            let mut locked = self.resume().await?;
             if std::mem::take(&mut first) {
                 self.split_leaves(&mut locked, &plan, &routes.orders)?;
                 self.place_endpoints(&locked, &routes)?;
@@ -109,6 +110,11 @@ impl<'a> Descent<'a> {
                 return Ok(locked);
             }
         }
+    }
+
+    async fn resume(&mut self) -> Result<Locked<'a>> {
+        self.turn.renew().await;
+        self.index.resume(self.generation).await
     }
 
     /// Lists the pages that hold entries of the snapshot, and counts their entries.

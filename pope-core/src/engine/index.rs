@@ -4,6 +4,7 @@
 
 use super::checkpoint::Loaded;
 use super::log::{Log, add_positions, outlived};
+use super::turn::Turns;
 use super::{Context, interrupted};
 use crate::protocol::Snapshot;
 use crate::store::TreeKey;
@@ -29,6 +30,7 @@ pub(super) struct Index {
     pub log: Log,
     pub deletes: Log,
     pub state: async_lock::Mutex<Option<Loaded>>,
+    pub turns: Turns,
 }
 
 /// An index under its lock, with its tree loaded.
@@ -39,14 +41,15 @@ pub(super) struct Locked<'a> {
 
 impl Index {
     pub fn new(key: TreeKey, fanout: u8, column: Range<usize>, log: Log, deletes: Log) -> Self {
-        Self { key, fanout, column, log, deletes, state: async_lock::Mutex::new(None) }
+        let (state, turns) = Default::default();
+        Self { key, fanout, column, log, deletes, state, turns }
     }
 
     pub fn context(&self) -> &Context {
         &self.log.context
     }
 
-    /// Locks the newest tree, with the log up to `head` in it.
+    /// Locks the newest tree, with the log up to `head` in it. The caller should hold a turn.
     pub async fn open(&self, head: Snapshot) -> Result<Locked<'_>> {
         let mut locked = self.load().await?;
         locked.tree_mut().insert_up_to(head.rows);
@@ -57,7 +60,8 @@ impl Index {
 
     /// Locks the tree that a descent began in. Ids of nodes and pivots mean nothing in another.
     pub async fn resume(&self, generation: u64) -> Result<Locked<'_>> {
-        let guard = self.state.lock().await;
+        let mut guard = self.state.lock().await;
+        self.notice_later_checkpoint(&mut guard).await?;
         if !guard.as_ref().is_some_and(|loaded| loaded.generation == generation && !loaded.stale) {
             return Err(replaced());
         }

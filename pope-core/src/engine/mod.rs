@@ -13,6 +13,7 @@ mod log;
 mod rekey;
 mod results;
 mod search;
+mod turn;
 mod write;
 
 pub use check::{Placed, Report};
@@ -75,6 +76,8 @@ pub struct Engine {
 
 /// What all collections share.
 struct Context {
+    /// This server's name in the lines of a shared store.
+    id: u64,
     store: Arc<dyn Store>,
     host: Arc<dyn Host>,
     options: Options,
@@ -100,6 +103,7 @@ impl Context {
 impl Engine {
     pub fn new(store: Arc<dyn Store>, host: Arc<dyn Host>, options: Options) -> Arc<Self> {
         let context = Context {
+            id: if store.is_shared() { checkpoint::random(&*host) } else { 0 },
             store,
             host,
             cache: Cache::new(options.cache_bytes / 4 * 3),
@@ -165,9 +169,13 @@ impl Engine {
         saved.and(self.reclaim().await)
     }
 
-    /// Saves all refinement now.
+    /// Saves all refinement now, and lets other servers have the trees.
     pub async fn checkpoint(&self) -> Result<()> {
-        self.save_trees(Duration::ZERO).await
+        let saved = self.save_trees(Duration::ZERO).await;
+        for index in self.indexes() {
+            index.end_turn().await;
+        }
+        saved
     }
 
     pub fn metrics(&self) -> Metrics {
@@ -179,13 +187,15 @@ impl Engine {
 
     /// One failure does not keep the other trees from being saved.
     async fn save_trees(&self, older_than: Duration) -> Result<()> {
-        let indexes: Vec<_> =
-            lock(&self.collections).values().flat_map(|collection| collection.indexes()).collect();
         let mut outcome = Ok(());
-        for index in indexes {
+        for index in self.indexes() {
             outcome = outcome.and(index.save_if_older(older_than).await);
         }
         outcome
+    }
+
+    fn indexes(&self) -> Vec<Arc<index::Index>> {
+        lock(&self.collections).values().flat_map(|collection| collection.indexes()).collect()
     }
 }
 

@@ -38,9 +38,11 @@ impl Reading {
         }
         let index = self.collection.index(self.epoch, &self.settings, search.index)?;
         index.context().count(|metrics| metrics.searches += 1);
+        let turn = index.take_turn().await;
         let mut locked = index.open(self.snapshot).await?;
         let mut descent = Descent {
             index: &index,
+            turn,
             generation: locked.loaded().generation,
             snapshot: self.snapshot,
             frontier: Frontier::new(search.steps.min(crate::limits::steps(index.fanout))),
@@ -102,6 +104,7 @@ impl Reading {
     /// The partial order that the tree shows, with the whole log in it.
     pub async fn leakage(&self, index: u8) -> Result<Leakage> {
         let index = self.collection.index(self.epoch, &self.settings, index)?;
+        let _turn = index.take_turn().await;
         let mut locked: Locked<'_> = index.open(self.snapshot).await?;
         let mut live = RoaringTreemap::new();
         super::log::add_positions(&mut live, locked.tree().pivot_positions().to_vec());

@@ -1,8 +1,8 @@
 //! A store in memory: the plainest statement of the trait, for tests.
 
 use super::{
-    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Page, PageInfo, Receipt,
-    Store, TreeKey, async_trait,
+    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Line, LineStep, Page,
+    PageInfo, Receipt, Store, TreeKey, async_trait,
 };
 use crate::protocol::{Bytes, Snapshot, WriteId};
 use crate::{Code, Result};
@@ -23,6 +23,7 @@ struct State {
     lanes: HashMap<Lane, BTreeMap<u64, Page>>,
     receipts: HashMap<(CollectionKey, WriteId), Receipt>,
     trees: HashMap<TreeKey, StoredTree>,
+    lines: HashMap<TreeKey, Line>,
     /// How many calls succeed before how many fail.
     failure: (u64, u64),
 }
@@ -284,5 +285,24 @@ impl Store for MemoryStore {
 
     async fn reclaim(&self) -> Result<()> {
         self.state().map(drop)
+    }
+
+    async fn line(&self, tree: TreeKey, step: LineStep) -> Result<Line> {
+        let mut state = self.state()?;
+        let line = state.lines.entry(tree).or_default();
+        match step {
+            LineStep::Look => {}
+            LineStep::Join(server) => {
+                if !line.servers.contains(&server) {
+                    line.servers.push(server);
+                }
+                line.moves += u64::from(line.servers[0] == server);
+            }
+            LineStep::Remove(server) => {
+                line.servers.retain(|&other| other != server);
+                line.moves += 1;
+            }
+        }
+        Ok(line.clone())
     }
 }

@@ -138,6 +138,23 @@ pub struct Changes {
     pub dead_buffers: Vec<u64>,
 }
 
+/// The servers that want to refine a tree, in order of arrival. A store may lose it at any time.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Line {
+    pub servers: Vec<u64>,
+    /// Grows by 1 with each `Remove`, and each `Join` by the server that is then first.
+    pub moves: u64,
+}
+
+/// What to do to a [`Line`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum LineStep {
+    Look,
+    /// Adds a server at the end, unless it is in the line.
+    Join(u64),
+    Remove(u64),
+}
+
 /// Storage for any number of collections. Reads of a dropped collection find nothing.
 #[async_trait]
 pub trait Store: Send + Sync + 'static {
@@ -202,4 +219,20 @@ pub trait Store: Send + Sync + 'static {
 
     /// Leaves no trace of removed data in the store's files, and gives free space back.
     async fn reclaim(&self) -> Result<()>;
+
+    /// Takes a step, which need not be durable, and gives the line after it. Only for a shared store.
+    async fn line(&self, _tree: TreeKey, _step: LineStep) -> Result<Line> {
+        Ok(Line::default())
+    }
+
+    /// Says that the pages that end before `end` are merged, and will change only to lose rows. The
+    /// store may move them to cheaper storage.
+    async fn seal(&self, _lane: Lane, _end: u64) -> Result<()> {
+        Ok(())
+    }
+
+    /// Fails if the store cannot serve now.
+    async fn probe(&self) -> Result<()> {
+        self.names("", 1).await.map(drop)
+    }
 }

@@ -9,5 +9,6 @@ mod refinement;
 mod rekey;
 mod support;
 mod tokens;
+mod turns;
 mod upkeep;
 mod writes;
