@@ -2,7 +2,7 @@
 
 use crate::auth::token::is_pattern;
 use crate::http::Origin;
-use crate::store::Location;
+use crate::store::{Location, Remote};
 use crate::{commands, serve};
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
@@ -63,12 +63,16 @@ enum Command {
         destination: PathBuf,
         #[command(flatten)]
         location: Location,
+        #[command(flatten)]
+        remote: Remote,
     },
-    /// Verify every page and tree; stop the server first, or check a backup
+    /// Copy a data folder to PostgreSQL and verify the copy; stop the server first
+    Copy(Selection),
+    /// Verify every page and tree; for a data folder, stop the server or check a backup
     Check(Selection),
-    /// Merge small batches, erase deleted rows and shrink the files; stop the server first
+    /// Merge small batches, erase deleted rows and shrink the files; for a data folder, stop the server
     Compact(Selection),
-    /// Discard the trees, so that queries build them again; stop the server first
+    /// Discard the trees, so that queries build them again; for a data folder, stop the server
     Reindex(Selection),
 }
 
@@ -106,6 +110,8 @@ pub struct Serve {
     /// How long deleted rows stay for interrupted queries, before compaction erases them
     #[arg(long, env = "POPE_COMPACT_GRACE", value_name = "TIME", default_value = "5m", value_parser = seconds)]
     pub compact_grace: u64,
+    #[command(flatten)]
+    pub remote: Remote,
 }
 
 /// The data's location, and that of the secrets.
@@ -157,6 +163,8 @@ pub struct Selection {
     /// Only the collections that match; * stands for any run of characters
     #[arg(long, env = "POPE_COLLECTION", value_name = "PATTERN", default_value = "*", value_parser = pattern)]
     pub collection: String,
+    #[command(flatten)]
+    pub remote: Remote,
 }
 
 /// Runs the command that the process was given.
@@ -183,7 +191,10 @@ fn run(command: Command) -> Result<()> {
         Command::Serve(options) => block_on(serve::serve(*options)),
         Command::Token(options) => commands::token(&options),
         Command::Secret(change) => commands::secret(&change),
-        Command::Backup { destination, location } => commands::backup(&location, &destination),
+        Command::Backup { destination, location, remote } => {
+            block_on(commands::backup(&location, &remote, &destination))
+        }
+        Command::Copy(selection) => block_on(commands::copy(selection)),
         Command::Check(selection) => block_on(commands::check(selection)),
         Command::Compact(selection) => block_on(commands::compact(selection)),
         Command::Reindex(selection) => block_on(commands::reindex(selection)),
@@ -195,7 +206,12 @@ fn block_on(task: impl Future<Output = Result<()>>) -> Result<()> {
         tokio::runtime::Builder::new_multi_thread().enable_all().max_blocking_threads(16).build();
     runtime
         .map_err(|error| Code::Storage.error(format!("cannot start threads: {error}")))?
-        .block_on(task)
+        .block_on(async {
+            // Unhandled, a limit on file size kills the process. Handled, it fails the one write.
+            #[cfg(unix)]
+            drop(tokio::signal::unix::signal(libc::SIGXFSZ.into()));
+            task.await
+        })
 }
 
 /// Prints a line of a command's result.
@@ -212,7 +228,7 @@ fn pattern(text: &str) -> Result<String, &'static str> {
     is_pattern(text).then(|| text.into()).ok_or("use 1 to 128 letters, digits and _ - . / *")
 }
 
-fn seconds(text: &str) -> Result<u64, &'static str> {
+pub fn seconds(text: &str) -> Result<u64, &'static str> {
     const DAY: u64 = 86_400;
     let units = [('s', 1), ('m', 60), ('h', 3600), ('d', DAY), ('w', 7 * DAY), ('y', 365 * DAY)];
     let read =

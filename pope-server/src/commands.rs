@@ -4,12 +4,15 @@ use crate::auth::secrets::Secrets;
 use crate::auth::token;
 use crate::cli::{Keys, SecretChange, Selection, Token, say};
 use crate::host::{self, Tokio};
-use crate::store::{Backend, Location};
+use crate::store::postgres::Access;
+use crate::store::{Backend, Location, Remote, all_names};
 use pope_core::engine::{Engine, Options, Report};
 use pope_core::session::matches;
-use pope_core::{Code, Result};
+use pope_core::store::Store;
+use pope_core::{Code, Result, Retry};
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
 pub fn token(options: &Token) -> Result<()> {
     let secrets = Secrets::read_or_create(&options.keys.path())?;
@@ -28,8 +31,8 @@ pub fn secret(change: &SecretChange) -> Result<()> {
     say(format_args!("secrets in {}: {}", path.display(), secrets.all().count()))
 }
 
-pub fn backup(location: &Location, destination: &Path) -> Result<()> {
-    location.backup(destination)?;
+pub async fn backup(location: &Location, remote: &Remote, destination: &Path) -> Result<()> {
+    location.backup(remote, destination).await?;
     let secret = location.data.join(Keys::DEFAULT_FILE);
     if secret.exists() {
         Secrets::read(&secret)?.write(&destination.join(Keys::DEFAULT_FILE))?;
@@ -37,9 +40,39 @@ pub fn backup(location: &Location, destination: &Path) -> Result<()> {
     say(format_args!("backed up to {}", destination.display()))
 }
 
+/// Holds the folder's lock throughout, so that no server can add rows that would be left behind.
+pub async fn copy(selection: Selection) -> Result<()> {
+    let source = Arc::new(selection.location.open_existing()?);
+    let names = selected(&selection, &*source).await?;
+    let missing = || Code::InvalidValue.error("name the database to copy to, with --database");
+    let destination = selection.remote.open(Access::Create).await?.ok_or_else(missing)?;
+    let engine = Engine::new(source.clone(), Arc::new(Tokio), Options::default());
+    let mut failed = 0;
+    for name in &names {
+        let outcome = async {
+            let rows = engine.check(name).await?.rows;
+            Result::<_>::Ok((rows, crate::store::copy::copy(&*source, &destination, name).await?))
+        };
+        match outcome.await {
+            Ok((rows, true)) => say(format_args!("{name}: copied and verified, {rows} rows"))?,
+            Ok((rows, false)) => say(format_args!("{name}: already there and equal, {rows} rows"))?,
+            Err(error) => {
+                failed += 1;
+                say(format_args!("{name}: {error}"))?;
+            }
+        }
+    }
+    if failed > 0 {
+        return Err(
+            Code::Storage.error(format!("{failed} of {} collections were not copied", names.len()))
+        );
+    }
+    say(format_args!("ok: {} in the database", names.len()))
+}
+
 /// Goes on after a damaged collection, so that one run shows all the damage.
 pub async fn check(selection: Selection) -> Result<()> {
-    let (backend, engine, names) = open(&selection).await?;
+    let (backend, engine, names) = open(&selection, Access::Snapshot).await?;
     let structure = backend.verify().await;
     let mut damaged = 0;
     for name in &names {
@@ -64,42 +97,46 @@ pub async fn check(selection: Selection) -> Result<()> {
 }
 
 pub async fn compact(selection: Selection) -> Result<()> {
-    let (backend, engine, names) = open(&selection).await?;
+    let (backend, engine, names) = open(&selection, Access::Existing).await?;
     for name in &names {
-        engine.compact(name, true).await?;
+        // On a shared store, a running server may be at the same work.
+        let mut tries = 1..10;
+        while let Err(error) = engine.compact(name, true).await {
+            if error.retry() != Retry::Again || tries.next().is_none() {
+                return Err(error);
+            }
+            tokio::time::sleep(Duration::from_millis(500)).await;
+        }
         say(format_args!("{name}: compacted"))?;
     }
     engine.checkpoint().await?;
-    backend.store().reclaim().await
+    backend.reclaim().await
 }
 
 pub async fn reindex(selection: Selection) -> Result<()> {
-    let (_, engine, names) = open(&selection).await?;
+    let (_, engine, names) = open(&selection, Access::Existing).await?;
     for name in &names {
         engine.reindex(name).await?;
         say(format_args!("{name}: reindexed"))?;
     }
-    Ok(())
+    engine.checkpoint().await
 }
 
-async fn open(selection: &Selection) -> Result<(Backend, Arc<Engine>, Vec<String>)> {
-    let backend = selection.location.open_existing().await?;
+async fn open(
+    selection: &Selection,
+    access: Access,
+) -> Result<(Backend, Arc<Engine>, Vec<String>)> {
+    let backend = selection.location.open(&selection.remote, access).await?;
     let engine = Engine::new(backend.store(), Arc::new(Tokio), Options::default());
-    let mut names = all_names(&engine).await?;
+    let names = selected(selection, &*backend.store()).await?;
+    Ok((backend, engine, names))
+}
+
+async fn selected(selection: &Selection, store: &dyn Store) -> Result<Vec<String>> {
+    let mut names = all_names(store).await?;
     names.retain(|name| matches(&selection.collection, name));
     if names.is_empty() && selection.collection != "*" {
         return Err(Code::NotFound.error(format!("no collection matches {}", selection.collection)));
     }
-    Ok((backend, engine, names))
-}
-
-pub async fn all_names(engine: &Engine) -> Result<Vec<String>> {
-    let mut names: Vec<String> = Vec::new();
-    loop {
-        let page = engine.names(names.last().map_or("", String::as_str), 1024).await?;
-        if page.is_empty() {
-            return Ok(names);
-        }
-        names.extend(page);
-    }
+    Ok(names)
 }

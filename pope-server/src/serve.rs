@@ -2,9 +2,10 @@
 
 use crate::auth::Keyring;
 use crate::cli::{Serve, say};
-use crate::commands::all_names;
 use crate::host::Tokio;
 use crate::http::{self, Origin, Site};
+use crate::store::all_names;
+use crate::store::postgres::Access;
 use pope_core::engine::{self, Engine};
 use pope_core::session::{self, Anyone, Authority, Service};
 use pope_core::store::Store;
@@ -56,7 +57,7 @@ pub async fn serve(options: Serve) -> Result<()> {
         .map(|root| Site::new(root, private.into_iter().flatten().collect()))
         .transpose()?;
 
-    let store = options.keys.location.open().await?.store();
+    let store = options.keys.location.open(&options.remote, Access::Create).await?.store();
     let keyring =
         (!options.no_auth).then(|| Keyring::open(options.keys.path())).transpose()?.map(Arc::new);
     let authority =
@@ -194,16 +195,21 @@ async fn compact(server: Arc<Server>, period: Duration) {
     loop {
         sleep(period).await;
         // A store that cannot list has logged why.
-        for name in all_names(&server.engine).await.unwrap_or_default() {
+        for name in all_names(&*server.store).await.unwrap_or_default() {
             if *server.stopping.borrow() {
                 return;
             }
             match server.engine.compact(&name, false).await {
-                Err(error) if error.code() != Code::NotFound => {
+                // A conflict means that another server is doing it.
+                Err(error) if !matches!(error.code(), Code::NotFound | Code::Conflict) => {
                     tracing::error!(%error, collection = name, "cannot compact");
                 }
                 _ => {}
             }
+        }
+        // Another server may have died before it had cleared up. A failure is logged by the store.
+        if server.store.is_shared() {
+            server.store.reclaim().await.ok();
         }
     }
 }

@@ -13,7 +13,7 @@ pub async fn health() -> &'static str {
 }
 
 pub async fn readiness(State(server): State<Arc<Server>>) -> (StatusCode, &'static str) {
-    match tokio::time::timeout(Duration::from_secs(2), server.store.names("", 1)).await {
+    match tokio::time::timeout(Duration::from_secs(2), server.store.probe()).await {
         Ok(Ok(_)) => (StatusCode::OK, "ok\n"),
         _ => (StatusCode::SERVICE_UNAVAILABLE, "the store does not answer\n"),
     }

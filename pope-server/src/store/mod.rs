@@ -1,15 +1,24 @@
 //! The stores, and the one place that chooses between them.
 
+pub(crate) mod copy;
+pub mod postgres;
+mod remote;
+mod segments;
 mod sqlite;
+mod trust;
 
+pub(crate) use remote::Remote;
+pub use segments::Bucket;
 pub use sqlite::SqliteStore;
 
+use copy::Portable;
 use pope_core::Result;
 use pope_core::store::Store;
+use postgres::{Access, PostgresStore};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-/// Where the data is.
+/// Where the data is, unless it is in a shared database.
 #[derive(clap::Args, Clone)]
 pub(crate) struct Location {
     /// The folder for the database and the secret file
@@ -20,23 +29,38 @@ pub(crate) struct Location {
 /// An open store, with what the command line needs beyond the engine's trait.
 pub(crate) enum Backend {
     Sqlite(Arc<SqliteStore>),
+    Postgres(Arc<PostgresStore>),
 }
 
 impl Location {
-    /// Opens the store, and creates it if there is none.
-    pub async fn open(&self) -> Result<Backend> {
-        Ok(Backend::Sqlite(Arc::new(SqliteStore::open(&self.data)?)))
+    pub async fn open(&self, remote: &Remote, access: Access) -> Result<Backend> {
+        Ok(match remote.open(access).await? {
+            Some(store) => Backend::Postgres(Arc::new(store)),
+            None if access == Access::Create => {
+                Backend::Sqlite(Arc::new(SqliteStore::open(&self.data)?))
+            }
+            None => Backend::Sqlite(Arc::new(self.open_existing()?)),
+        })
     }
 
-    /// Opens a store that must exist, so that a mistyped path is not reported as sound and empty.
-    pub async fn open_existing(&self) -> Result<Backend> {
+    /// Opens a folder that must exist, so that a mistyped path is not reported as sound and empty.
+    pub fn open_existing(&self) -> Result<SqliteStore> {
         sqlite::existing(&self.data)?;
-        self.open().await
+        SqliteStore::open(&self.data)
     }
 
     /// Copies the store, as of one moment, into a new data folder.
-    pub fn backup(&self, destination: &Path) -> Result<()> {
-        sqlite::backup(&self.data, destination)
+    pub async fn backup(&self, remote: &Remote, destination: &Path) -> Result<()> {
+        let Some(source) = remote.open(Access::Snapshot).await? else {
+            return sqlite::backup(&self.data, destination);
+        };
+        let fill = async |folder: &dyn Portable| {
+            for name in all_names(&source).await? {
+                copy::copy(&source, folder, &name).await?;
+            }
+            Ok(())
+        };
+        sqlite::build(destination, fill).await
     }
 }
 
@@ -44,13 +68,35 @@ impl Backend {
     pub fn store(&self) -> Arc<dyn Store> {
         match self {
             Self::Sqlite(store) => store.clone(),
+            Self::Postgres(store) => store.clone(),
         }
     }
 
-    /// Checks the store's own structures, below what the engine can see.
+    /// Checks the store's own structures, below what the engine can see. PostgreSQL's are not ours.
     pub async fn verify(&self) -> Result<()> {
         match self {
             Self::Sqlite(store) => store.verify().await,
+            Self::Postgres(_) => Ok(()),
         }
+    }
+
+    /// Clears out all that can go, including what only a full search finds.
+    pub async fn reclaim(&self) -> Result<()> {
+        self.store().reclaim().await?;
+        match self {
+            Self::Sqlite(_) => Ok(()),
+            Self::Postgres(store) => store.delete_strays().await,
+        }
+    }
+}
+
+pub(crate) async fn all_names(store: &dyn Store) -> Result<Vec<String>> {
+    let mut names: Vec<String> = Vec::new();
+    loop {
+        let page = store.names(names.last().map_or("", String::as_str), 1024).await?;
+        if page.is_empty() {
+            return Ok(names);
+        }
+        names.extend(page);
     }
 }

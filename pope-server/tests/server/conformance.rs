@@ -5,8 +5,8 @@ use futures_util::future::join_all;
 use pope_core::Result;
 use pope_core::protocol::{Bytes, Snapshot};
 use pope_core::store::{
-    Append, Appended, Changes, Checkpoint, CollectionKey, Lane, MemoryStore, Page, Receipt, Store,
-    TreeKey,
+    Append, Appended, Changes, Checkpoint, CollectionKey, Lane, Line, LineStep, MemoryStore, Page,
+    Receipt, Store, TreeKey,
 };
 use std::sync::Arc;
 
@@ -17,6 +17,9 @@ pub async fn run(store: Arc<dyn Store>) -> Result<()> {
     pages_are_found_by_position_and_swapped_exactly(&*store).await?;
     a_tree_moves_only_from_its_version(&*store).await?;
     pruning_and_removal_take_only_what_they_name(&*store).await?;
+    if store.is_shared() {
+        servers_stand_in_line_in_order_of_arrival(&*store).await?;
+    }
     for seed in 0..3 {
         random_calls_agree_with_the_model(&*store, seed).await?;
     }
@@ -25,7 +28,7 @@ pub async fn run(store: Arc<dyn Store>) -> Result<()> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_memory_store_conforms() -> Result<()> {
-    run(Arc::new(MemoryStore::new())).await
+    run(Arc::new(MemoryStore::shared())).await
 }
 
 pub fn page(first: u64, count: u32, rows: impl Into<Bytes>) -> Page {
@@ -147,6 +150,7 @@ async fn pages_are_found_by_position_and_swapped_exactly(store: &dyn Store) -> R
     let pages = [page(0, 4, "a"), page(4, 1, vec![7; 1 << 20]), page(5, 5, ""), page(10, 2, "d")];
     let (log, infos) = (lane(key, 1), pages.each_ref().map(Page::info));
     store.append(append(key, 1, pages.to_vec())).await?;
+    store.seal(log, 12).await?;
     assert!(store.pages_at(log, &[0, 3, 4, 9, 11, 12, u64::MAX], usize::MAX).await? == pages);
     let some = store.pages_at(log, &[4, 5, 10], 0).await?;
     assert!(!some.is_empty() && pages[1..].starts_with(&some));
@@ -255,6 +259,29 @@ async fn pruning_and_removal_take_only_what_they_name(store: &dyn Store) -> Resu
     Ok(())
 }
 
+async fn servers_stand_in_line_in_order_of_arrival(store: &dyn Store) -> Result<()> {
+    use LineStep::{Join, Look, Remove};
+    let collection = store.create("line", Bytes::new()).await?.key;
+    let (tree, big) = (TreeKey { collection, epoch: 1, index: 0 }, u64::MAX);
+    for (step, servers, moves) in [
+        (Look, vec![], 0),
+        (Join(big), vec![big], 1),
+        (Join(2), vec![big, 2], 1),
+        (Join(1), vec![big, 2, 1], 1),
+        (Join(2), vec![big, 2, 1], 1),
+        (Join(big), vec![big, 2, 1], 2),
+        (Remove(big), vec![2, 1], 3),
+        (Remove(1), vec![2], 4),
+        (Look, vec![2], 4),
+        (Remove(2), vec![], 5),
+        (Join(1), vec![1], 6),
+    ] {
+        assert_eq!(store.line(tree, step).await?, Line { servers, moves }, "{step:?}");
+    }
+    assert_eq!(store.line(TreeKey { index: 1, ..tree }, Look).await?, Line::default());
+    Ok(())
+}
+
 async fn random_calls_agree_with_the_model(store: &dyn Store, seed: u64) -> Result<()> {
     let (model, name) = (MemoryStore::new(), format!("random{seed}"));
     let mut traces = Vec::new();
@@ -285,7 +312,8 @@ async fn random_call(
     let (from, few) = (random.below(entry.head.rows + 2), random.below(6));
     let show = |result: &dyn std::fmt::Debug| format!("{result:?} at {:?}", entry.head);
     Ok(match random.below(100) {
-        0..30 => {
+        0..5 => show(&store.seal(log, from).await?),
+        5..30 => {
             let write = append(key, random.below(80), vec![page(0, few as u32 + 1, text)]);
             let forget = vec![u128::from(random.below(80)).to_be_bytes()];
             show(&store.append(Append { forget, ..write }).await?)

@@ -6,6 +6,7 @@ mod access;
 mod conformance;
 mod limits;
 mod operations;
+mod postgres;
 mod sqlite;
 mod support;
 mod web;

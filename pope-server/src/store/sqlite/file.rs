@@ -16,7 +16,7 @@ const APPLICATION: u32 = u32::from_be_bytes(*b"POPE");
 /// Smaller pages cost more system calls for each page of the log, and larger ones more bytes
 /// for each commit.
 pub const PAGE_BYTES: u64 = 8192;
-const NAME: &str = "pope.db";
+pub const NAME: &str = "pope.db";
 
 /// The database of a folder that must already have one.
 pub fn existing(folder: &Path) -> Result<PathBuf> {
@@ -133,17 +133,23 @@ fn refuse_newer(format: u32) -> Result<()> {
     )))
 }
 
+/// Makes the folder for a backup, or accepts one with nothing in it.
+pub fn create_empty(destination: &Path) -> Result<()> {
+    files::create_private_folder(destination)?;
+    if fs::read_dir(destination).map_err(io_failure("read", destination))?.next().is_some() {
+        let shown = destination.display();
+        return Err(Code::Conflict.error(format!("{shown} is not empty; back up to a new folder")));
+    }
+    Ok(())
+}
+
 /// Copies the database, as of one moment, into a new or empty folder. A server may be running.
 pub fn backup(folder: &Path, destination: &Path) -> Result<()> {
     let path = existing(folder)?;
     check_header(&path)?;
     let db = connect(&path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
     check_format(&db)?;
-    files::create_private_folder(destination)?;
-    if fs::read_dir(destination).map_err(io_failure("read", destination))?.next().is_some() {
-        let shown = destination.display();
-        return Err(Code::Conflict.error(format!("{shown} is not empty; back up to a new folder")));
-    }
+    create_empty(destination)?;
     // Under another name until it is whole, so that half a backup never opens.
     let partial = std::path::absolute(destination.join("pope.db.partial"))
         .map_err(io_failure("find", destination))?;

@@ -2,10 +2,12 @@
 
 mod file;
 mod keeper;
+mod portable;
 mod tables;
 mod writer;
 
 pub use file::{backup, existing};
+pub use portable::build;
 
 use keeper::{Chore, Keeper};
 use pope_core::protocol::Bytes;
@@ -44,6 +46,9 @@ impl SqliteStore {
     pub fn open(folder: &Path) -> Result<Self> {
         let lock = file::lock(folder)?;
         let db = file::open_writer(folder)?;
+        if !tables::is_catalog_sound(&db).map_err(failure)? {
+            return Err(Code::Storage.error("the database's catalog is damaged; restore a backup"));
+        }
         let readers = (0..READERS).map(|_| file::open_reader(folder)).collect::<Result<_>>()?;
         let (sender, tasks) = mpsc::channel();
         let (chores, inbox) = mpsc::sync_channel(1);
@@ -137,7 +142,12 @@ impl Store for SqliteStore {
     }
 
     async fn append(&self, append: Append) -> Result<Appended> {
-        self.writer.write(move |db| tables::append(db, &append)).await
+        let work = match (append.rows.is_empty(), append.deletes.is_empty()) {
+            (_, true) => "insert",
+            (true, false) => "delete",
+            (false, false) => "update",
+        };
+        logged(work, self.writer.write(move |db| tables::append(db, &append))).await
     }
 
     async fn pages_at(&self, lane: Lane, positions: &[u64], budget: usize) -> Result<Vec<Page>> {
@@ -158,8 +168,8 @@ impl Store for SqliteStore {
     }
 
     async fn swap_pages(&self, lane: Lane, old: &[PageInfo], new: Vec<Page>) -> Result<bool> {
-        let old = old.to_vec();
-        self.writer.write(move |db| tables::swap_pages(db, lane, &old, &new)).await
+        let (work, old) = (if old.is_empty() { "rekey" } else { "compaction" }, old.to_vec());
+        logged(work, self.writer.write(move |db| tables::swap_pages(db, lane, &old, &new))).await
     }
 
     async fn tree_version(&self, tree: TreeKey) -> Result<u64> {
@@ -176,7 +186,8 @@ impl Store for SqliteStore {
     }
 
     async fn swap_tree(&self, tree: TreeKey, version: u64, changes: Changes) -> Result<bool> {
-        self.writer.write(move |db| tables::swap_tree(db, tree, version, &changes)).await
+        let swap = self.writer.write(move |db| tables::swap_tree(db, tree, version, &changes));
+        logged("checkpoint", swap).await
     }
 
     /// A reader does the searching, so that the writer is left alone when there is nothing to do.
@@ -200,6 +211,14 @@ impl Store for SqliteStore {
         tokio::task::spawn_blocking(move || drop(chores.send(Chore::Reclaim(reply))));
         outcome.await.map_err(|_| stopped())?
     }
+}
+
+/// Marks both ends of a commit in the debug log, which then shows what is slow or was cut short.
+async fn logged<T>(work: &'static str, commit: impl Future<Output = T>) -> T {
+    tracing::debug!(work, "commit began");
+    let outcome = commit.await;
+    tracing::debug!(work, "commit ended");
+    outcome
 }
 
 /// A thread that is waited for on drop.

@@ -64,6 +64,22 @@ pub fn entry(db: &Connection, name: &str) -> Sql<Option<Entry>> {
     })
 }
 
+/// The catalog says which collections exist and where their logs end. No checksum covers that, so
+/// it is compared with its own indexes and with the logs. An unfinished copy has no head yet.
+pub fn is_catalog_sound(db: &Connection) -> Sql<bool> {
+    let sql = "WITH ends AS NOT MATERIALIZED (
+                   SELECT collection, epoch, (SELECT max(stop) FROM pages WHERE shelf = lane.shelf) AS stop
+                   FROM shelves AS lane WHERE part = -1)
+               SELECT (SELECT * FROM pragma_integrity_check('collections')) = 'ok'
+                  AND (SELECT * FROM pragma_integrity_check('shelves')) = 'ok'
+                  AND (SELECT count(*) FROM collections) = (SELECT count(*) FROM records)
+                  AND NOT EXISTS (SELECT 1 FROM collections WHERE name NOT LIKE '~%' AND (
+                      key NOT IN (SELECT collection FROM records)
+                      OR rows != (SELECT coalesce(max(stop), 0) FROM ends WHERE collection = key AND epoch > 0)
+                      OR deletes != (SELECT coalesce(max(stop), 0) FROM ends WHERE collection = key AND epoch = 0)))";
+    db.query_row(sql, [], |row| row.get(0))
+}
+
 pub fn create(db: &Connection, name: &str, record: &Bytes) -> Sql<Entry> {
     if let Some(entry) = entry(db, name)? {
         return Ok(entry);
@@ -158,8 +174,10 @@ fn add_pages(db: &Connection, lane: Lane, pages: &[Page], offset: u64) -> Sql<u6
 
 pub fn pages_at(db: &Connection, lane: Lane, positions: &[u64], budget: usize) -> Sql<Vec<Page>> {
     let shelf = Place::from(lane).shelf(db)?;
-    let sql = "SELECT start, stop - start, labels, rows FROM pages
-               WHERE shelf = ? AND stop > ? ORDER BY stop LIMIT 1";
+    // The place comes from the page's own record and not from the index, which has no checksum:
+    // a damaged entry must not pass one page off as another.
+    let sql = "SELECT start, stop - start, labels, rows FROM pages WHERE +shelf = ?1 AND rowid =
+               (SELECT rowid FROM pages WHERE shelf = ?1 AND stop > ?2 ORDER BY stop LIMIT 1)";
     let (mut pages, mut bytes, mut covered) = (Vec::new(), 0, 0);
     for &position in positions {
         if position < covered {
@@ -181,11 +199,14 @@ pub fn labels_in(db: &Connection, lane: Lane, range: Range<u64>) -> Sql<Vec<Page
     if range.is_empty() {
         return Ok(Vec::new());
     }
-    // The last page to overlap is the first one that reaches the range's end.
-    let sql = "SELECT start, stop - start, labels FROM pages
-               WHERE shelf = ?1 AND stop > ?2 AND start < ?3 AND stop <= coalesce(
-                   (SELECT min(stop) FROM pages WHERE shelf = ?1 AND stop >= ?3), ?3)
-               ORDER BY stop";
+    // The last page to overlap is the first one that reaches the range's end. The join is there
+    // for the same reason as the inner query of `pages_at`.
+    let sql = "SELECT own.start, own.stop - own.start, own.labels
+               FROM pages AS listed CROSS JOIN pages AS own ON own.rowid = listed.rowid
+               WHERE +own.shelf = ?1 AND listed.shelf = ?1 AND listed.stop > ?2
+                   AND listed.start < ?3 AND listed.stop <= coalesce(
+                       (SELECT min(stop) FROM pages WHERE shelf = ?1 AND stop >= ?3), ?3)
+               ORDER BY listed.stop";
     let values = (Place::from(lane).shelf(db)?, clamp(range.start), clamp(range.end));
     db.prepare_cached(sql)?.query_map(values, |row| page(row, Bytes::new()))?.collect()
 }

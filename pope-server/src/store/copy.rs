@@ -1,0 +1,178 @@
+//! Copying a collection between two stores, byte for byte and without a key.
+
+use futures_util::future::try_join_all;
+use pope_core::protocol::{Bytes, Snapshot, WriteId};
+use pope_core::store::format::damaged;
+use pope_core::store::{
+    Append, Appended, Changes, CollectionKey, Entry, Lane, Page, Receipt, Store, TreeKey,
+    async_trait,
+};
+use pope_core::{Code, Error, Result};
+use ring::digest::{Context, SHA256};
+
+/// How much is copied at a time.
+const PAGE_BYTES: usize = 4 << 20;
+const BUFFERS: usize = 256;
+pub const RECEIPTS: i64 = 1024;
+
+/// What the engine never asks of a store: to list all it has. Each list is in ascending order.
+#[async_trait]
+pub trait Portable: Store {
+    async fn lanes(&self, key: CollectionKey) -> Result<Vec<u32>>;
+    async fn trees(&self, key: CollectionKey) -> Result<Vec<TreeKey>>;
+    async fn buffer_ids(&self, tree: TreeKey) -> Result<Vec<u64>>;
+    /// Up to [`RECEIPTS`] whose ids sort after these bytes.
+    async fn receipts(&self, key: CollectionKey, after: Vec<u8>)
+    -> Result<Vec<(WriteId, Receipt)>>;
+    /// Gives a finished copy its name and head, unless the name is taken.
+    async fn publish(&self, key: CollectionKey, name: &str, head: Snapshot) -> Result<bool>;
+}
+
+enum Piece {
+    Pages(u32, Vec<Page>),
+    Tree(TreeKey, Changes),
+    Receipts(Vec<(WriteId, Receipt)>),
+}
+
+/// Copies a collection that nothing is changing. It gets its name only after it has been read back
+/// and found equal. Gives `false` if an equal one was there already.
+pub async fn copy(from: &dyn Portable, to: &dyn Portable, name: &str) -> Result<bool> {
+    let source = from.entry(name).await?.ok_or_else(changed)?;
+    if let Some(present) = to.entry(name).await? {
+        let equal = digest(from, &source).await? == digest(to, &present).await?;
+        let taken = "the destination has a different collection of this name; drop it there first";
+        return if equal { Ok(false) } else { Err(Code::Conflict.error(taken)) };
+    }
+    // No collection's name has a tilde, so no client can reach this one.
+    let draft = format!("~{name}");
+    if let Some(unfinished) = to.entry(&draft).await? {
+        to.remove(unfinished.key).await?;
+    }
+    let copy = Entry { head: source.head, ..to.create(&draft, source.record.clone()).await? };
+    let copied = async {
+        let sent = walk(from, &source, async |piece| write(to, &copy, piece).await).await?;
+        if digest(to, &copy).await? != sent {
+            return Err(
+                Code::Storage.error("the copy differs from its source; check the destination")
+            );
+        }
+        if to.publish(copy.key, name, copy.head).await? { Ok(true) } else { Err(changed()) }
+    }
+    .await;
+    if copied.is_err() && to.entry(&draft).await?.is_some_and(|entry| entry.key == copy.key) {
+        to.remove(copy.key).await?;
+    }
+    copied
+}
+
+async fn write(to: &dyn Portable, copy: &Entry, piece: Piece) -> Result<()> {
+    let collection = copy.key;
+    let written = match piece {
+        Piece::Pages(number, pages) => {
+            let (lane, end) =
+                (Lane { collection, number }, pages.last().map_or(0, |page| page.first + 1));
+            let written = to.swap_pages(lane, &[], pages).await?;
+            to.seal(lane, end).await.map(|()| written)?
+        }
+        Piece::Tree(tree, changes) => {
+            let tree = TreeKey { collection, ..tree };
+            to.swap_tree(tree, to.tree_version(tree).await?, changes).await?
+        }
+        Piece::Receipts(receipts) => {
+            let remember = |(id, receipt)| {
+                let (rows, deletes, forget) = Default::default();
+                let (version, if_deletes, epoch) = (copy.version, None, 1);
+                to.append(Append {
+                    collection,
+                    version,
+                    if_deletes,
+                    epoch,
+                    rows,
+                    deletes,
+                    id,
+                    receipt,
+                    forget,
+                })
+            };
+            !try_join_all(receipts.into_iter().map(remember)).await?.contains(&Appended::Stale)
+        }
+    };
+    if written { Ok(()) } else { Err(changed()) }
+}
+
+async fn digest(store: &dyn Portable, entry: &Entry) -> Result<Vec<u8>> {
+    walk(store, entry, async |_| Ok(())).await
+}
+
+/// Hands over all of a collection, and gives a digest that does not depend on the store.
+async fn walk(
+    store: &dyn Portable,
+    entry: &Entry,
+    mut visit: impl AsyncFnMut(Piece) -> Result<()>,
+) -> Result<Vec<u8>> {
+    let mut hash = Context::new(&SHA256);
+    let mut note = |kind: u8, numbers: [u64; 3], parts: [&[u8]; 2]| {
+        hash.update(&[kind]);
+        for number in numbers.into_iter().chain(parts.map(|part| part.len() as u64)) {
+            hash.update(&number.to_le_bytes());
+        }
+        parts.into_iter().for_each(|part| hash.update(part));
+    };
+    note(b'e', [entry.head.rows, entry.head.deletes, 0], [&entry.record, &[]]);
+
+    for number in store.lanes(entry.key).await? {
+        let (lane, mut next) = (Lane { collection: entry.key, number }, 0);
+        loop {
+            let firsts: Vec<u64> =
+                store.list_pages(lane, next, 1024).await?.iter().map(|page| page.first).collect();
+            let pages = store.pages_at(lane, &firsts, PAGE_BYTES).await?;
+            let Some(last) = pages.last() else { break };
+            if last.info().end() <= next {
+                return Err(damaged("log page"));
+            }
+            next = last.info().end();
+            for page in &pages {
+                note(
+                    b'p',
+                    [number.into(), page.first, page.count.into()],
+                    [&page.labels, &page.rows],
+                );
+            }
+            visit(Piece::Pages(number, pages)).await?;
+        }
+    }
+
+    for tree in store.trees(entry.key).await? {
+        let mut note_all = |kind, items: &[(u64, Bytes)]| {
+            for (id, data) in items {
+                note(kind, [tree.epoch.into(), tree.index.into(), *id], [data, &[]]);
+            }
+        };
+        let nodes = store.read_tree(tree).await?.nodes;
+        note_all(b'n', &nodes);
+        visit(Piece::Tree(tree, Changes { nodes, ..Changes::default() })).await?;
+        for ids in store.buffer_ids(tree).await?.chunks(BUFFERS) {
+            let read = ids.iter().zip(store.read_buffers(tree, ids).await?);
+            let buffers: Option<Vec<_>> = read.map(|(&id, data)| Some((id, data?))).collect();
+            let buffers = buffers.ok_or_else(changed)?;
+            note_all(b'b', &buffers);
+            visit(Piece::Tree(tree, Changes { buffers, ..Changes::default() })).await?;
+        }
+    }
+
+    let mut after = Vec::new();
+    loop {
+        let receipts = store.receipts(entry.key, after).await?;
+        let Some((last, _)) = receipts.last() else { return Ok(hash.finish().as_ref().to_vec()) };
+        after = last.to_vec();
+        for (id, Receipt { outcome, expires }) in &receipts {
+            note(b'r', [expires.is_some().into(), expires.unwrap_or(0), 0], [id, outcome]);
+        }
+        visit(Piece::Receipts(receipts)).await?;
+    }
+}
+
+fn changed() -> Error {
+    Code::Conflict
+        .error("something else changed the collection while it was copied; run this again")
+}

@@ -1,0 +1,225 @@
+//! The shared store: any number of servers on one PostgreSQL database, with old pages in a bucket.
+//!
+//! Each change is one statement, so it costs one round trip, and a server that stalls holds no
+//! lock. Only a very large checkpoint takes several.
+
+mod address;
+mod append;
+mod connection;
+mod objects;
+mod pages;
+mod pool;
+mod portable;
+mod setup;
+mod sweep;
+mod trees;
+
+pub use setup::{Access, Settings};
+
+use super::segments::Bucket;
+use append::Appends;
+use connection::FaultKind;
+use pool::{BARRIER, Pool, Sql, report};
+use pope_core::protocol::{Bytes, Snapshot};
+use pope_core::store::{
+    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Line, LineStep, Page,
+    PageInfo, Store, TreeKey, async_trait,
+};
+use pope_core::{Code, Error, Result, Retry};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::{Duration, Instant};
+use tokio_postgres::Row;
+use tokio_postgres::types::FromSql;
+
+/// A probe writes, and anyone may ask for one. So its success counts for this long.
+const PROBE_LIFE: Duration = Duration::from_millis(500);
+
+/// Names from `~` on are those of unfinished copies.
+const NAMES: Sql = Sql::idempotent(
+    "SELECT name FROM pope_collections WHERE name > $1 AND name < '~' ORDER BY name LIMIT $2",
+);
+const ENTRY: Sql = Sql::idempotent(
+    "SELECT collection, version, record, rows, deletes, confirmed FROM pope_collections WHERE name = $1",
+);
+const CREATE: Sql = Sql::idempotent(
+    "INSERT INTO pope_collections (name, record) VALUES ($1, $2)
+     ON CONFLICT (name) DO UPDATE SET version = pope_collections.version
+     RETURNING collection, version, record, rows, deletes",
+);
+const SWAP_ENTRY: Sql = Sql::once(
+    "UPDATE pope_collections SET version = version + 1, record = $4
+     WHERE collection = $1 AND name IS NOT NULL AND version = $2 AND rows = coalesce($3, rows)
+     RETURNING 1",
+);
+const TOUCH: Sql =
+    Sql::idempotent("UPDATE pope_collections SET version = version WHERE collection = $1");
+const CONFIRM: Sql = Sql::idempotent(
+    "UPDATE pope_collections SET confirmed = $2 WHERE collection = $1 AND confirmed < $2",
+);
+const REMOVE: Sql =
+    Sql::idempotent("UPDATE pope_collections SET name = NULL, record = '' WHERE collection = $1");
+
+pub struct PostgresStore {
+    pool: Arc<Pool>,
+    bucket: Option<Bucket>,
+    tail_bytes: u64,
+    appends: Arc<Appends>,
+    /// The bytes that erasure has brought back from objects.
+    pulled_back: AtomicU64,
+    probed: tokio::sync::Mutex<Option<Instant>>,
+}
+
+#[async_trait]
+impl Store for PostgresStore {
+    fn is_shared(&self) -> bool {
+        !self.pool.is_snapshot()
+    }
+
+    async fn names(&self, after: &str, limit: usize) -> Result<Vec<String>> {
+        // Text cannot hold a NUL, and no name sorts between a text and the same cut at one.
+        let after = after.split('\0').next();
+        let rows = self.pool.ask(NAMES, &[&after, &signed(limit as u64)]).await?;
+        rows.iter().map(|row| column(row, 0)).collect()
+    }
+
+    async fn entry(&self, name: &str) -> Result<Option<Entry>> {
+        let Some((key, row)) = self.pool.find(ENTRY, &[&name]).await?.pop() else {
+            return Ok(None);
+        };
+        let entry = entry(key, &row)?;
+        // A client that repeats a key change is told that it is done, and may discard the old key.
+        // So no record is shown before it is certain to survive a failover.
+        if entry.version > unsigned(&row, 5)? && self.is_shared() {
+            self.pool.query(key, TOUCH, &[]).await?;
+            self.pool.query(key, CONFIRM, &[&signed(entry.version)]).await?;
+        }
+        Ok(Some(entry))
+    }
+
+    async fn create(&self, name: &str, record: Bytes) -> Result<Entry> {
+        let rows = self.pool.find(CREATE, &[&name, &&record[..]]).await?;
+        only(&rows).and_then(|(key, row)| entry(*key, row))
+    }
+
+    async fn swap_entry(
+        &self,
+        key: CollectionKey,
+        version: u64,
+        if_rows: Option<u64>,
+        record: Bytes,
+    ) -> Result<bool> {
+        let (version, if_rows) = (signed(version), if_rows.map(signed));
+        Ok(!self.pool.query(key, SWAP_ENTRY, &[&version, &if_rows, &&record[..]]).await?.is_empty())
+    }
+
+    async fn remove(&self, key: CollectionKey) -> Result<()> {
+        self.pool.query(key, REMOVE, &[]).await.map(drop)
+    }
+
+    async fn append(&self, append: Append) -> Result<Appended> {
+        self.appends.append(&self.pool, append).await
+    }
+
+    async fn pages_at(&self, lane: Lane, positions: &[u64], budget: usize) -> Result<Vec<Page>> {
+        self.read_pages(lane, positions, budget).await
+    }
+
+    async fn labels_in(&self, lane: Lane, range: Range<u64>) -> Result<Vec<Page>> {
+        self.read_labels(lane, range).await
+    }
+
+    async fn list_pages(&self, lane: Lane, from: u64, limit: usize) -> Result<Vec<PageInfo>> {
+        self.list(lane, from, limit).await
+    }
+
+    async fn lane_end(&self, lane: Lane) -> Result<u64> {
+        self.end_of(lane).await
+    }
+
+    async fn swap_pages(&self, lane: Lane, old: &[PageInfo], new: Vec<Page>) -> Result<bool> {
+        self.replace(lane, old, &new).await
+    }
+
+    async fn tree_version(&self, tree: TreeKey) -> Result<u64> {
+        self.version_of(tree).await
+    }
+
+    async fn read_tree(&self, tree: TreeKey) -> Result<Checkpoint> {
+        self.checkpoint(tree).await
+    }
+
+    async fn read_buffers(&self, tree: TreeKey, ids: &[u64]) -> Result<Vec<Option<Bytes>>> {
+        self.buffers(tree, ids).await
+    }
+
+    async fn swap_tree(&self, tree: TreeKey, version: u64, changes: Changes) -> Result<bool> {
+        self.save(tree, version, &changes).await
+    }
+
+    async fn prune(&self, key: CollectionKey, below: u32, keep: &[u32], now: u64) -> Result<()> {
+        self.sweep_old(key, below, keep, now).await
+    }
+
+    /// What is deleted here stays in PostgreSQL's own files until it vacuums and reuses them.
+    async fn reclaim(&self) -> Result<()> {
+        self.sweep_dropped().await?;
+        self.delete_garbage().await
+    }
+
+    async fn line(&self, tree: TreeKey, step: LineStep) -> Result<Line> {
+        self.step(tree, step).await
+    }
+
+    async fn seal(&self, lane: Lane, end: u64) -> Result<()> {
+        self.move_out(lane, end).await
+    }
+
+    async fn probe(&self) -> Result<()> {
+        let mut probed = self.probed.lock().await;
+        if probed.is_none_or(|when| when.elapsed() >= PROBE_LIFE) {
+            self.pool.ask(BARRIER, &[]).await?;
+            match &self.bucket {
+                Some(bucket) => bucket.probe().await?,
+                None => setup::needs_no_bucket(&self.pool).await?,
+            }
+            *probed = Some(Instant::now());
+        }
+        Ok(())
+    }
+}
+
+fn entry(key: CollectionKey, row: &Row) -> Result<Entry> {
+    let head = Snapshot { rows: unsigned(row, 3)?, deletes: unsigned(row, 4)? };
+    Ok(Entry { key, version: unsigned(row, 1)?, record: blob(row, 2)?, head })
+}
+
+fn column<'a, T: FromSql<'a>>(row: &'a Row, at: usize) -> Result<T> {
+    row.try_get(at).map_err(|error| report(FaultKind::Refused.because(error.to_string())))
+}
+
+fn unsigned(row: &Row, at: usize) -> Result<u64> {
+    let number: i64 = column(row, at)?;
+    number.try_into().map_err(|_| report(FaultKind::Refused.because("a count is negative")))
+}
+
+/// Empty for a null.
+fn blob(row: &Row, at: usize) -> Result<Bytes> {
+    Ok(column::<Option<&[u8]>>(row, at)?.map(Bytes::copy_from_slice).unwrap_or_default())
+}
+
+fn only<T>(rows: &[T]) -> Result<&T> {
+    rows.first().ok_or_else(|| report(FaultKind::Refused.because("a row is missing")))
+}
+
+/// PostgreSQL's integers are signed, and nothing stored comes near the largest.
+fn signed(number: u64) -> i64 {
+    number.try_into().unwrap_or(i64::MAX)
+}
+
+fn busy() -> Error {
+    Code::Conflict
+        .error("another server is compacting the collection; try again")
+        .with_retry(Retry::Again)
+}

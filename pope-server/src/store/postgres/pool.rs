@@ -1,0 +1,226 @@
+//! The connections, with deadlines and retries.
+
+use super::address::Address;
+use super::connection::{Connection, Fault, FaultKind, SLOW, Value, within};
+use pope_core::store::CollectionKey;
+use pope_core::{Code, Error, Result, Retry};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant, SystemTime};
+use tokio::sync::Semaphore;
+use tokio_postgres::Row;
+
+/// A commit returns once the standbys have it, and so all that came before it.
+pub const BARRIER: Sql = Sql::idempotent("UPDATE pope_store SET id = id");
+
+/// Above these bits a key holds its era, which counts the primaries that this pool has met. One
+/// that took over may lack commits and give their positions to other rows, so whatever the engine
+/// has cached must not match it.
+const KEY_BITS: u32 = 48;
+
+#[derive(Clone, Copy)]
+pub struct Sql {
+    text: &'static str,
+    repeatable: bool,
+    slow: bool,
+}
+
+impl Sql {
+    /// A read, or a write that may be repeated when its outcome is unknown.
+    pub const fn idempotent(text: &'static str) -> Self {
+        Self { text, repeatable: true, slow: false }
+    }
+
+    /// A write that only its client may repeat, since it must know that there are two copies.
+    pub const fn once(text: &'static str) -> Self {
+        Self { text, repeatable: false, slow: false }
+    }
+
+    /// One that may move many megabytes.
+    pub const fn slow(self) -> Self {
+        Self { slow: true, ..self }
+    }
+}
+
+pub struct Pool {
+    /// `None` for a pool that is one connection's snapshot, which no other could replace.
+    address: Option<Address>,
+    deadline: Duration,
+    permits: Semaphore,
+    state: Mutex<State>,
+}
+
+struct State {
+    idle: Vec<Connection>,
+    started: SystemTime,
+    era: u16,
+    /// The first failure since the last success.
+    failing_since: Option<Instant>,
+}
+
+impl Pool {
+    pub fn new(
+        address: Option<Address>,
+        first: Connection,
+        size: usize,
+        deadline: Duration,
+    ) -> Self {
+        let state =
+            State { started: first.started, idle: vec![first], era: 0, failing_since: None };
+        Self { address, deadline, permits: Semaphore::new(size), state: Mutex::new(state) }
+    }
+
+    pub fn is_snapshot(&self) -> bool {
+        self.address.is_none()
+    }
+
+    /// Runs a statement whose `$1` is a collection.
+    pub async fn query(
+        &self,
+        key: CollectionKey,
+        sql: Sql,
+        values: &[Value<'_>],
+    ) -> Result<Vec<Row>> {
+        self.query_each(key, sql, &[values]).await
+    }
+
+    /// As [`Connection::query_each`], with a collection for `$1`.
+    pub async fn query_each(
+        &self,
+        key: CollectionKey,
+        sql: Sql,
+        lists: &[&[Value<'_>]],
+    ) -> Result<Vec<Row>> {
+        let number = number_of(key);
+        let first: &[Value<'_>] = &[&number];
+        let lists: Vec<_> = lists.iter().map(|values| [first, values].concat()).collect();
+        Ok(self.run(Some((key >> KEY_BITS) as u16), sql, &lists).await?.0)
+    }
+
+    /// Runs a statement that starts from no collection.
+    pub async fn ask(&self, sql: Sql, values: &[Value<'_>]) -> Result<Vec<Row>> {
+        Ok(self.run(None, sql, &[values.to_vec()]).await?.0)
+    }
+
+    /// Runs a statement whose first column is a collection, and gives each row's key.
+    pub async fn find(&self, sql: Sql, values: &[Value<'_>]) -> Result<Vec<(CollectionKey, Row)>> {
+        let (rows, era) = self.run(None, sql, &[values.to_vec()]).await?;
+        let keyed = |row| Ok((u64::from(era) << KEY_BITS | super::unsigned(&row, 0)?, row));
+        rows.into_iter().map(keyed).collect()
+    }
+
+    /// Tries until the database has been failing for the deadline. After that, once for each call.
+    async fn run(
+        &self,
+        era: Option<u16>,
+        sql: Sql,
+        lists: &[Vec<Value<'_>>],
+    ) -> Result<(Vec<Row>, u16)> {
+        let (start, mut pause) = (Instant::now(), Duration::from_millis(5));
+        loop {
+            let fault = match self.attempt(era, sql, lists).await {
+                Ok(Some(outcome)) => return Ok(outcome),
+                Ok(None) => {
+                    let error = Code::Conflict.error("the database has restarted; try again");
+                    return Err(error.with_retry(Retry::Again));
+                }
+                Err(fault) => fault,
+            };
+            let since = self.state().failing_since.map_or(start, |since| since.min(start));
+            let patient = since.elapsed() < self.deadline && !self.is_snapshot();
+            match fault.kind {
+                FaultKind::Passing if patient => {}
+                FaultKind::Unknown if patient && sql.repeatable => {}
+                FaultKind::Unknown if patient => return Err(report(fault).with_retry(Retry::Again)),
+                _ => return Err(report(fault)),
+            }
+            tokio::time::sleep(pause).await;
+            pause = (pause * 2).min(Duration::from_millis(250));
+        }
+    }
+
+    /// Gives `None` if the era is over. A connection goes back only after a whole answer.
+    async fn attempt(
+        &self,
+        wanted: Option<u16>,
+        sql: Sql,
+        lists: &[Vec<Value<'_>>],
+    ) -> Result<Option<(Vec<Row>, u16)>, Fault> {
+        let permit = tokio::time::timeout(self.deadline, self.permits.acquire()).await;
+        let _permit = permit.map_err(|_| FaultKind::Passing.because("every connection is busy"))?;
+        let (mut connection, era) = self.take().await.inspect_err(|_| self.distrust())?;
+        if wanted.is_some_and(|wanted| wanted != era) {
+            self.give_back(connection);
+            return Ok(None);
+        }
+        let deadline = self.deadline * if sql.slow { SLOW } else { 1 };
+        let outcome = within(deadline, connection.query_each(sql.text, lists)).await;
+        match &outcome {
+            Err(fault) if fault.kind == FaultKind::Unknown => self.distrust(),
+            Err(_) if lists.len() > 1 => {}
+            _ => self.give_back(connection),
+        }
+        outcome.map(|rows| Some((rows, era)))
+    }
+
+    async fn take(&self) -> Result<(Connection, u16), Fault> {
+        {
+            let mut state = self.state();
+            while let Some(connection) = state.idle.pop() {
+                if !connection.client.is_closed() {
+                    return Ok((connection, state.era));
+                }
+            }
+        }
+        let lost = || FaultKind::Passing.because("the snapshot's connection was lost");
+        let mut connection =
+            Connection::open(self.address.as_ref().ok_or_else(lost)?, self.deadline).await?;
+        // A primary that has restarted shows commits that its standbys never confirmed.
+        let confirmed = within(self.deadline, connection.query(BARRIER.text, &[])).await;
+        confirmed.map_err(|fault| FaultKind::Passing.because(fault.cause))?;
+        let mut state = self.state();
+        if state.started != connection.started {
+            tracing::warn!(
+                "the database has restarted or failed over; collections will be reloaded"
+            );
+            (state.started, state.era) = (connection.started, state.era.wrapping_add(1));
+            state.idle.clear();
+        }
+        Ok((connection, state.era))
+    }
+
+    fn give_back(&self, connection: Connection) {
+        let mut state = self.state();
+        state.failing_since = None;
+        if state.started == connection.started {
+            state.idle.push(connection);
+        }
+    }
+
+    /// What broke one connection has probably broken the rest, which would each take a deadline.
+    fn distrust(&self) {
+        let mut state = self.state();
+        state.idle.clear();
+        state.failing_since.get_or_insert_with(Instant::now);
+    }
+
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// A collection's number in the tables.
+pub fn number_of(key: CollectionKey) -> i64 {
+    (key & ((1 << KEY_BITS) - 1)).cast_signed()
+}
+
+/// Logs the cause for the operator. A client gets only the kind, since the cause may name a host.
+pub fn report(fault: Fault) -> Error {
+    tracing::error!(error = fault.cause, "the database failed");
+    Code::Storage.error(match fault.kind {
+        FaultKind::Passing | FaultKind::Unknown => {
+            "the server's database is unavailable; try again later"
+        }
+        FaultKind::Full => "the database's disk is full; free some space and try again",
+        FaultKind::Refused => "the server could not read or write its database; see its log",
+    })
+}

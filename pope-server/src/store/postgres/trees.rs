@@ -1,0 +1,181 @@
+//! Checkpoints of trees, and the lines in which servers wait for them.
+
+use super::connection::Value;
+use super::pool::Sql;
+use super::{PostgresStore, blob, column, signed, unsigned};
+use pope_core::Result;
+use pope_core::protocol::Bytes;
+use pope_core::store::{Changes, Checkpoint, Line, LineStep, TreeKey};
+use tokio_postgres::Row;
+
+/// A larger checkpoint takes several statements, in one transaction.
+const STATEMENT_BYTES: usize = 8 << 20;
+
+const VERSION: Sql = Sql::idempotent(
+    "SELECT version FROM pope_trees WHERE collection = $1 AND epoch = $2 AND tree = $3
+       AND EXISTS (SELECT FROM pope_collections WHERE collection = $1 AND name IS NOT NULL)",
+);
+
+const READ: Sql = Sql::idempotent(
+    "SELECT version, id, data FROM pope_trees LEFT JOIN pope_nodes USING (collection, epoch, tree)
+     WHERE collection = $1 AND epoch = $2 AND tree = $3
+       AND EXISTS (SELECT FROM pope_collections WHERE collection = $1 AND name IS NOT NULL)
+     ORDER BY id",
+)
+.slow();
+
+const BUFFERS: Sql = Sql::idempotent(
+    "SELECT (SELECT data FROM pope_buffers WHERE collection = $1 AND epoch = $2 AND tree = $3 AND id = wanted
+               AND EXISTS (SELECT FROM pope_collections WHERE collection = $1 AND name IS NOT NULL))
+     FROM unnest($4::int8[]) WITH ORDINALITY AS ids (wanted, place) ORDER BY place",
+);
+
+/// Moves the version from `$4` to `$5`. The key-share lock holds a drop back, and no append.
+/// Counting the deletes makes them come before the inserts, which may have the same ids.
+const SWAP: Sql = Sql::once(
+    "WITH won AS (
+        INSERT INTO pope_trees SELECT $1, $2, $3, $5 FROM pope_collections
+        WHERE collection = $1 AND name IS NOT NULL AND ($4::int8 = 0
+            OR EXISTS (SELECT FROM pope_trees WHERE collection = $1 AND epoch = $2 AND tree = $3))
+        FOR KEY SHARE
+        ON CONFLICT (collection, epoch, tree) DO UPDATE SET version = $5 WHERE pope_trees.version = $4
+        RETURNING 1
+    ), dead_nodes AS (
+        DELETE FROM pope_nodes WHERE collection = $1 AND epoch = $2 AND tree = $3
+          AND id = ANY (CASE WHEN $6 THEN ARRAY(
+              SELECT id FROM pope_nodes WHERE collection = $1 AND epoch = $2 AND tree = $3) ELSE $7 END)
+          AND EXISTS (SELECT FROM won)
+        RETURNING 1
+    ), dead_buffers AS (
+        DELETE FROM pope_buffers WHERE collection = $1 AND epoch = $2 AND tree = $3
+          AND id = ANY (CASE WHEN $6 THEN ARRAY(
+              SELECT id FROM pope_buffers WHERE collection = $1 AND epoch = $2 AND tree = $3) ELSE $8 END)
+          AND EXISTS (SELECT FROM won)
+        RETURNING 1
+    ), nodes AS (
+        INSERT INTO pope_nodes SELECT $1, $2, $3, node.* FROM won, unnest($9::int8[], $10::bytea[]) AS node
+        WHERE (SELECT count(*) FROM dead_nodes) >= 0
+        ON CONFLICT (collection, epoch, tree, id) DO UPDATE SET data = excluded.data
+    ), buffers AS (
+        INSERT INTO pope_buffers SELECT $1, $2, $3, page.* FROM won, unnest($11::int8[], $12::bytea[]) AS page
+        WHERE (SELECT count(*) FROM dead_buffers) >= 0
+    )
+    SELECT FROM won",
+)
+.slow();
+
+const LOOK: Sql = Sql::idempotent(
+    "SELECT servers, moves FROM pope_lines WHERE collection = $1 AND epoch = $2 AND tree = $3",
+);
+
+const JOIN: Sql = Sql::idempotent(
+    "INSERT INTO pope_lines AS line SELECT $1, $2, $3, 1, ARRAY[$4::int8] FROM pope_collections
+     WHERE collection = $1 AND name IS NOT NULL
+     ON CONFLICT (collection, epoch, tree) DO UPDATE SET
+        servers = CASE WHEN $4 = ANY (line.servers) THEN line.servers ELSE line.servers || $4 END,
+        moves = line.moves + (coalesce(line.servers[1], $4) = $4)::integer
+     RETURNING servers, moves",
+);
+
+const REMOVE: Sql = Sql::idempotent(
+    "UPDATE pope_lines SET servers = array_remove(servers, $4), moves = moves + 1
+     WHERE collection = $1 AND epoch = $2 AND tree = $3 RETURNING servers, moves",
+);
+
+/// One statement's part of a checkpoint.
+#[derive(Default)]
+struct Part<'a> {
+    from: i64,
+    clear: bool,
+    dead: [Vec<i64>; 2],
+    /// The ids and contents of nodes, and of buffer pages.
+    new: [(Vec<i64>, Vec<&'a [u8]>); 2],
+    bytes: usize,
+}
+
+impl PostgresStore {
+    /// Runs a statement whose first three values are a tree.
+    pub(super) async fn on_tree(
+        &self,
+        tree: TreeKey,
+        sql: Sql,
+        values: &[Value<'_>],
+    ) -> Result<Vec<Row>> {
+        let (epoch, index) = (i64::from(tree.epoch), i64::from(tree.index));
+        self.pool.query(tree.collection, sql, &[&[&epoch as _, &index as _], values].concat()).await
+    }
+
+    pub(super) async fn version_of(&self, tree: TreeKey) -> Result<u64> {
+        self.on_tree(tree, VERSION, &[]).await?.first().map_or(Ok(0), |row| unsigned(row, 0))
+    }
+
+    pub(super) async fn checkpoint(&self, tree: TreeKey) -> Result<Checkpoint> {
+        let mut checkpoint = Checkpoint::default();
+        for row in self.on_tree(tree, READ, &[]).await? {
+            checkpoint.version = unsigned(&row, 0)?;
+            if let Some(id) = column::<Option<i64>>(&row, 1)? {
+                checkpoint.nodes.push((id.cast_unsigned(), blob(&row, 2)?));
+            }
+        }
+        Ok(checkpoint)
+    }
+
+    pub(super) async fn buffers(&self, tree: TreeKey, ids: &[u64]) -> Result<Vec<Option<Bytes>>> {
+        let rows = self.on_tree(tree, BUFFERS, &[&all_signed(ids)]).await?;
+        rows.iter()
+            .map(|row| Ok(column::<Option<&[u8]>>(row, 0)?.map(Bytes::copy_from_slice)))
+            .collect()
+    }
+
+    pub(super) async fn save(
+        &self,
+        tree: TreeKey,
+        version: u64,
+        changes: &Changes,
+    ) -> Result<bool> {
+        if self.pool.is_snapshot() {
+            return Ok(false);
+        }
+        let (next, mut parts) = (signed(version + 1), Vec::new());
+        let dead = [all_signed(&changes.dead_nodes), all_signed(&changes.dead_buffers)];
+        let mut part =
+            Part { from: signed(version), clear: changes.clear, dead, ..Part::default() };
+        for (kind, items) in [&changes.nodes, &changes.buffers].into_iter().enumerate() {
+            for (id, data) in items {
+                if part.bytes >= STATEMENT_BYTES {
+                    parts
+                        .push(std::mem::replace(&mut part, Part { from: next, ..Part::default() }));
+                }
+                part.new[kind].0.push(signed(*id));
+                part.new[kind].1.push(data);
+                part.bytes += data.len();
+            }
+        }
+        parts.push(part);
+        let (epoch, index) = (i64::from(tree.epoch), i64::from(tree.index));
+        let mut lists = Vec::<[Value<'_>; 11]>::new();
+        for Part { from, clear, dead, new: [nodes, pages], .. } in &parts {
+            lists.push([
+                &epoch, &index, from, &next, clear, &dead[0], &dead[1], &nodes.0, &nodes.1,
+                &pages.0, &pages.1,
+            ]);
+        }
+        let lists: Vec<_> = lists.iter().map(|values| &values[..]).collect();
+        Ok(!self.pool.query_each(tree.collection, SWAP, &lists).await?.is_empty())
+    }
+
+    pub(super) async fn step(&self, tree: TreeKey, step: LineStep) -> Result<Line> {
+        let rows = match step {
+            LineStep::Look => self.on_tree(tree, LOOK, &[]).await,
+            LineStep::Join(server) => self.on_tree(tree, JOIN, &[&server.cast_signed()]).await,
+            LineStep::Remove(server) => self.on_tree(tree, REMOVE, &[&server.cast_signed()]).await,
+        };
+        let Some(row) = rows?.pop() else { return Ok(Line::default()) };
+        let servers = column::<Vec<i64>>(&row, 0)?.into_iter().map(i64::cast_unsigned).collect();
+        Ok(Line { servers, moves: unsigned(&row, 1)? })
+    }
+}
+
+fn all_signed(ids: &[u64]) -> Vec<i64> {
+    ids.iter().copied().map(signed).collect()
+}

@@ -1,0 +1,63 @@
+//! The HTTP client under `object_store`: the server's own hyper and rustls, with deadlines.
+
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::{Method, Response};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::client::legacy::{Client, connect};
+use hyper_util::rt::{TokioExecutor, TokioTimer};
+use object_store::ClientOptions;
+use object_store::client::{
+    HttpClient, HttpConnector, HttpError, HttpErrorKind, HttpRequest, HttpRequestBody,
+    HttpResponse, HttpResponseBody, HttpService,
+};
+use pope_core::store::async_trait;
+use std::time::Duration;
+use tokio_rustls::rustls::ClientConfig;
+
+/// Far more than any object or listing.
+const BODY_BYTES: usize = 32 << 20;
+
+#[derive(Clone, Debug)]
+pub struct Http {
+    client: Client<HttpsConnector<connect::HttpConnector>, HttpRequestBody>,
+    deadline: Duration,
+}
+
+impl Http {
+    pub fn new(tls: ClientConfig, deadline: Duration) -> Self {
+        let mut tcp = connect::HttpConnector::new();
+        tcp.enforce_http(false);
+        tcp.set_nodelay(true);
+        let tls = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1();
+        let mut client = Client::builder(TokioExecutor::new());
+        // S3 closes a connection after 20 idle seconds.
+        client.pool_timer(TokioTimer::new()).pool_idle_timeout(Duration::from_secs(15));
+        Self { client: client.build(tls.wrap_connector(tcp)), deadline }
+    }
+
+    /// Reads the whole body, so that the deadline and the retries cover it too.
+    async fn exchange(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let response = self.client.request(request).await;
+        let (head, body) =
+            response.map_err(|error| HttpError::new(HttpErrorKind::Request, error))?.into_parts();
+        let body = Limited::new(body, BODY_BYTES).collect().await;
+        let body = body.map_err(|error| HttpError::new_boxed(HttpErrorKind::Interrupted, error))?;
+        let body = Full::new(body.to_bytes()).map_err(|never| match never {});
+        Ok(Response::from_parts(head, HttpResponseBody::new(body)))
+    }
+}
+
+impl HttpConnector for Http {
+    fn connect(&self, _: &ClientOptions) -> object_store::Result<HttpClient> {
+        Ok(HttpClient::new(self.clone()))
+    }
+}
+
+#[async_trait]
+impl HttpService for Http {
+    async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
+        let deadline = self.deadline * if request.method() == Method::PUT { 3 } else { 1 };
+        let outcome = tokio::time::timeout(deadline, self.exchange(request)).await;
+        outcome.map_err(|error| HttpError::new(HttpErrorKind::Timeout, error))?
+    }
+}

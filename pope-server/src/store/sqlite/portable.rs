@@ -1,0 +1,78 @@
+//! What copying needs of SQLite.
+
+use super::{SqliteStore, file, tables};
+use crate::files::{self, io_failure};
+use crate::store::copy::{Portable, RECEIPTS};
+use pope_core::Result;
+use pope_core::protocol::{Snapshot, WriteId};
+use pope_core::store::{CollectionKey, Receipt, Store, TreeKey, async_trait};
+use rusqlite::Row;
+use std::fs;
+use std::path::Path;
+
+/// Makes a data folder from what `fill` writes. The database appears in it only once it is whole.
+pub async fn build(
+    destination: &Path,
+    fill: impl AsyncFnOnce(&dyn Portable) -> Result<()>,
+) -> Result<()> {
+    file::create_empty(destination)?;
+    let partial = destination.join("partial");
+    let store = SqliteStore::open(&partial)?;
+    // Reclaiming empties the write-ahead log into the one file that is kept.
+    let filled = fill(&store).await.and(store.reclaim().await);
+    drop(store);
+    let placed = filled.and_then(|()| {
+        fs::rename(partial.join(file::NAME), destination.join(file::NAME))
+            .map_err(io_failure("write", destination))
+    });
+    let _ = fs::remove_dir_all(&partial);
+    placed.and_then(|()| files::sync_folder(destination))
+}
+
+#[async_trait]
+impl Portable for SqliteStore {
+    async fn lanes(&self, key: CollectionKey) -> Result<Vec<u32>> {
+        let sql = "SELECT epoch FROM shelves WHERE collection = ? AND part = -1 ORDER BY epoch";
+        self.read(move |db| db.prepare(sql)?.query_map([key], |row| row.get(0))?.collect()).await
+    }
+
+    async fn trees(&self, collection: CollectionKey) -> Result<Vec<TreeKey>> {
+        let sql = "SELECT epoch, part FROM shelves WHERE collection = ? AND part >= 0 ORDER BY epoch, part";
+        let tree =
+            move |row: &Row<'_>| Ok(TreeKey { collection, epoch: row.get(0)?, index: row.get(1)? });
+        self.read(move |db| db.prepare(sql)?.query_map([collection], tree)?.collect()).await
+    }
+
+    async fn buffer_ids(&self, tree: TreeKey) -> Result<Vec<u64>> {
+        let sql = "SELECT id FROM buffers JOIN shelves USING (shelf)
+                   WHERE collection = ? AND epoch = ? AND part = ? ORDER BY id";
+        let values = (tree.collection, tree.epoch, tree.index);
+        self.read(move |db| db.prepare(sql)?.query_map(values, |row| row.get(0))?.collect()).await
+    }
+
+    async fn receipts(
+        &self,
+        key: CollectionKey,
+        after: Vec<u8>,
+    ) -> Result<Vec<(WriteId, Receipt)>> {
+        let sql = "SELECT id, outcome, expires FROM receipts
+                   WHERE shelf = (SELECT shelf FROM shelves WHERE collection = ? AND part = -2) AND id > ?
+                   ORDER BY id LIMIT ?";
+        let receipt = |row: &Row<'_>| {
+            Ok((
+                row.get(0)?,
+                Receipt { outcome: row.get::<_, Vec<u8>>(1)?.into(), expires: row.get(2)? },
+            ))
+        };
+        self.read(move |db| db.prepare(sql)?.query_map((key, after, RECEIPTS), receipt)?.collect())
+            .await
+    }
+
+    async fn publish(&self, key: CollectionKey, name: &str, head: Snapshot) -> Result<bool> {
+        let sql = "UPDATE OR IGNORE collections SET name = ?, rows = ?, deletes = ? WHERE key = ?";
+        let name = name.to_owned();
+        self.writer
+            .write(move |db| Ok(tables::run(db, sql, (&name, head.rows, head.deletes, key))? > 0))
+            .await
+    }
+}
