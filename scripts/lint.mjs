@@ -1,6 +1,5 @@
 // Runs the linters and the type checker: npm run lint -- [LINTER]...
 
-import fs from "node:fs";
 import { runModule } from "./lib/install.mjs";
 import { choose, inRoot, main, run, runStages, say } from "./lib/process.mjs";
 import { build } from "./lib/targets.mjs";
@@ -11,12 +10,14 @@ const DENY_WARNINGS = ["--all-targets", "--", "--deny", "warnings"];
 const linters = {
   async rustfmt() {
     // The fuzz targets are a workspace of their own.
-    for (const manifest of ["Cargo.toml", "fuzz/Cargo.toml"].map(inRoot).filter((file) => fs.existsSync(file))) {
+    for (const manifest of ["Cargo.toml", "fuzz/Cargo.toml"]) {
       await run("cargo", ["fmt", "--all", "--check", "--manifest-path", manifest]);
     }
   },
   async clippy() {
     await run("cargo", ["clippy", "--workspace", ...DENY_WARNINGS]);
+    const fuzz = ["--manifest-path", "fuzz/Cargo.toml", "--no-default-features", "--target-dir", inRoot("target")];
+    await run("cargo", ["clippy", ...fuzz, ...DENY_WARNINGS]);
     const env = await wasmEnv();
     if (env["RUSTC"] !== undefined)
       say("this clippy cannot read Debian's wasm libraries; pope-wasm was linted natively");

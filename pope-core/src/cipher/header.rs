@@ -138,8 +138,9 @@ impl Header {
         text
     }
 
-    /// Reads authentic bytes, unless they need a later release.
-    fn from_plaintext(text: &[u8]) -> Option<Self> {
+    /// Reads authentic bytes, unless they need a later release. Public for fuzzing.
+    #[doc(hidden)]
+    pub fn from_plaintext(text: &[u8]) -> Option<Self> {
         let (data, rest) = text.split_first_chunk()?;
         let (resume, mut rest) = rest.split_first_chunk()?;
         let schema = Arc::new(Schema::read(&mut rest)?);
