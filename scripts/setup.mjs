@@ -16,6 +16,8 @@ const installers = {
   chromedriver: tools.chromedriver,
   firefox: tools.firefox,
   geckodriver: tools.geckodriver,
+  postgres: tools.postgres,
+  seaweedfs: tools.seaweedfs,
 };
 
 await main(() => runStages(choose(installers, process.argv.slice(2))));

@@ -30,6 +30,8 @@ export async function startServer(options = {}) {
   const { data = tempFolder(), auth = false, port = 0, onLine } = options;
   let { args = [], env = {} } = options;
   const inherited = Object.fromEntries(Object.entries(process.env).filter(([name]) => !name.startsWith("POPE_")));
+  // This runs a whole suite on another store.
+  Object.assign(inherited, JSON.parse(process.env.POPE_TEST_SERVER_ENV ?? "{}"));
   let log = "";
 
   /** @param {number | string} onPort */

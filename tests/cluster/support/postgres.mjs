@@ -1,0 +1,93 @@
+// Throw-away PostgreSQL clusters.
+
+import { execFile, execFileSync } from "node:child_process";
+import fs from "node:fs";
+import path from "node:path";
+import { promisify } from "node:util";
+import { openssl, postgres } from "../../../scripts/lib/tools.mjs";
+import { tempFolder } from "../../support/server.mjs";
+import { daemon, freePort, until } from "./daemon.mjs";
+
+export const PASSWORD = "s3cret-of-the-database";
+
+const programs = await postgres();
+const id = (flag) => Number(execFileSync("id", [flag, "nobody"], { encoding: "utf8" }));
+/** PostgreSQL refuses to run as root. */
+const owner = process.getuid() === 0 ? { uid: id("-u"), gid: id("-g") } : {};
+const options = { ...owner, cwd: "/", env: { PGPASSWORD: PASSWORD, PGHOST: "127.0.0.1", LC_ALL: "C" } };
+
+const run = async (program, ...args) =>
+  (await promisify(execFile)(path.resolve(programs, program), args, options)).stdout.trim();
+
+function ownedFolder() {
+  const folder = tempFolder();
+  if ("uid" in owner) fs.chownSync(folder, owner.uid, owner.gid);
+  return folder;
+}
+
+/** A primary. Servers log in as `pope`, who owns its databases and has no other privilege. */
+export async function startPostgres() {
+  const folder = ownedFolder();
+  const data = path.join(folder, "data");
+  fs.writeFileSync(path.join(folder, "password"), PASSWORD, { mode: 0o644 });
+  const login = ["--username=admin", `--pwfile=${folder}/password`, "--auth=scram-sha-256"];
+  await run("initdb", "--no-sync", "--encoding=UTF8", ...login, data);
+  const cluster = await clusterIn(data);
+  await cluster.sql(`CREATE ROLE pope LOGIN PASSWORD '${PASSWORD}'`);
+  return cluster;
+}
+
+async function clusterIn(data) {
+  const port = await freePort();
+  const settings = ["listen_addresses=127.0.0.1", `port=${port}`, "unix_socket_directories=", "wal_keep_size=256MB"];
+  let databases = 0;
+  let process;
+  const cluster = {
+    port,
+    async start() {
+      const args = ["-D", data, ...settings.flatMap((setting) => ["-c", setting])];
+      const ready = () => cluster.sql("SELECT 1");
+      process = await daemon(path.join(programs, "postgres"), args, { ...options, ready, lastSignal: "SIGQUIT" });
+    },
+    /** Ends it as a crash would, with no checkpoint and no wait for a standby. */
+    crash: () => process.stop(),
+    /** Runs a statement as the administrator, and gives its output. */
+    sql: (text, database = "postgres") =>
+      run("psql", "-XAtq", "-p", String(port), "-U", "admin", "-d", database, "-c", text),
+    /** A new database, whose `url` may name more hosts than this one. */
+    async database(name = `db${++databases}`) {
+      await cluster.sql(`CREATE DATABASE ${name} OWNER pope`);
+      const url = (...ports) =>
+        `postgres://pope:${PASSWORD}@${[port, ...ports].map((one) => `127.0.0.1:${one}`).join()}/${name}`;
+      const sql = (text) => cluster.sql(text, name);
+      return { name, url, sql, count: async (from) => Number(await sql(`SELECT count(*) FROM ${from}`)) };
+    },
+    async set(name, value) {
+      await cluster.sql(`ALTER SYSTEM SET ${name} = '${value}'`);
+      await cluster.sql("SELECT pg_reload_conf()");
+      await until(`${name} is set`, async () => (await cluster.sql(`SHOW ${name}`)) === value);
+    },
+    async standby({ synchronous }) {
+      const copy = path.join(ownedFolder(), "data");
+      const flags = ["--checkpoint=fast", "--no-sync", "--write-recovery-conf"];
+      await run("pg_basebackup", "-p", String(port), "-U", "admin", "-D", copy, ...flags);
+      const standby = await clusterIn(copy);
+      if (synchronous) await cluster.set("synchronous_standby_names", "*");
+      const state = "SELECT sync_state FROM pg_stat_replication WHERE state = 'streaming'";
+      await until("the standby follows", async () => (await cluster.sql(state)) === (synchronous ? "sync" : "async"));
+      return standby;
+    },
+    promote: () => cluster.sql("SELECT pg_promote()"),
+    /** Turns TLS on, with a certificate for 127.0.0.1 alone, and gives that certificate's file. */
+    async secure() {
+      const [key, certificate] = ["server.key", "server.crt"].map((name) => path.join(data, name));
+      const kind = ["-x509", "-nodes", "-newkey", "ec", "-pkeyopt", "ec_paramgen_curve:P-256", "-subj", "/CN=test"];
+      const extensions = ["-addext", "subjectAltName=IP:127.0.0.1", "-addext", "basicConstraints=CA:FALSE"];
+      await run(await openssl(), "req", ...kind, ...extensions, "-keyout", key, "-out", certificate);
+      await cluster.set("ssl", "on");
+      return certificate;
+    },
+  };
+  await cluster.start();
+  return cluster;
+}
