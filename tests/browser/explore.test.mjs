@@ -51,7 +51,7 @@ test("no query runs until it is asked for, and a rekey blanks the strip again", 
   await sees(page, /^Position/);
   assert.deepEqual([await share(), await cuts(), (await collection.leakage("score")).pivots], ["100%", 0, 0]);
   const [{ sealed }] = await collection.peek(1);
-  await sees(page, Buffer.from(sealed.subarray(0, 16)).toString("hex"));
+  await sees(page, Buffer.from(sealed.subarray(-16)).toString("hex"));
 
   await choose(page, "Explore");
   await query(page, "10", "20");

@@ -28,7 +28,7 @@ test("an uploaded file is previewed, settled, warned about, and stored as it was
   await upload(page, "Staff list.csv", ["id,joined,team,zip", ...lines].join("\n"));
   await sees(page, 'Column "joined" reads two ways');
   assert.ok(await importButton(page).isDisabled());
-  await page.getByRole("button", { name: /^month first/ }).click();
+  await page.getByRole("button", { name: /^Month first/ }).click();
   await sees(page, "2020-01-02");
   assert.deepEqual((await tableRows(page, "Preview"))[2], ["2", "2020-03-02", "C", "1074"]);
 

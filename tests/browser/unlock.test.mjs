@@ -99,7 +99,7 @@ test("a remembered key is wrapped and survives a reload, and Lock leaves nothing
 
   const [worker] = page.workers();
   await Promise.all([worker.waitForEvent("close"), button(page, "Lock").click()]);
-  await button(page, "Make a key and download it").waitFor();
+  assert.equal(await box(page, "Key").inputValue(), "");
   assert.doesNotMatch(await page.content(), /secret note/);
   assert.deepEqual([page.workers(), (await stored(page)).entries], [[], []]);
 });
@@ -136,6 +136,21 @@ test("a refused token is explained, and a link pasted into the open page replace
   await page.goto(link);
   await makeKey(page);
   assert.doesNotMatch(page.url(), /token/);
+});
+
+test("a collection under another key says so, and one that was made anew opens", async (t) => {
+  const { page, client, enter } = await start(t);
+  const db = await client();
+  await seed(db);
+  await db.collection("others", { fields: { n: { type: "number" } } }, { key: await Key.generate() });
+  await enter();
+  await button(page, "others").click();
+  await sees(page, "Another key or passphrase protects this collection");
+  await db.drop("notes");
+  await db.collection("notes", { fields: { day: { type: "date", index: true } } });
+  await button(page, "notes").click();
+  await sees(page, "0 rows · 1 column");
+  assert.equal(await query(page, "2020-01-01", ""), "0");
 });
 
 test("the page outlives a restart of the server", async (t) => {

@@ -4,6 +4,7 @@ import { createStore, del, get, set } from "idb-keyval";
 import type { Secret, Server } from "./protocol.js";
 
 const TAB_ENTRY = "pope.server";
+const KIND_ENTRY = "pope.unlocked-with";
 const DEVICE_ENTRY = "remembered";
 const store = createStore("pope", "device");
 
@@ -46,6 +47,23 @@ export function keepInTab(server: Server): void {
 export function keptInTab(): Server | undefined {
   try {
     return (JSON.parse(sessionStorage.getItem(TAB_ENTRY) ?? "null") as Server | null) ?? undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** So that someone who comes back is asked for their secret, and is not offered a new key first. */
+export function noteKind(secret: Secret): void {
+  try {
+    localStorage.setItem(KIND_ENTRY, "key" in secret ? "key" : "passphrase");
+  } catch {
+    // It is only a convenience.
+  }
+}
+
+export function lastKind(): "key" | "passphrase" | undefined {
+  try {
+    return (["key", "passphrase"] as const).find((kind) => kind === localStorage.getItem(KIND_ENTRY));
   } catch {
     return undefined;
   }

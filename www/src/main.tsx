@@ -15,6 +15,11 @@ addEventListener("hashchange", () => {
   server.value = takeLink() ?? server.value;
 });
 
+// A file dropped beside its target would replace the page, and the key with it.
+for (const type of ["dragover", "drop"] as const) {
+  addEventListener(type, (event) => event.dataTransfer?.types.includes("Files") && event.preventDefault());
+}
+
 async function lock(): Promise<void> {
   session.value?.client.close();
   releaseDownloads();

@@ -2,7 +2,7 @@ import { signal } from "@preact/signals";
 import type { Leakage } from "pope-wasm";
 import { Failure } from "../client.js";
 import { download } from "../device.js";
-import { describe } from "../format.js";
+import { capital, describe } from "../format.js";
 import type * as P from "../protocol.js";
 import type { CollectionModel } from "./collection.js";
 import type { Task, TaskOptions } from "./task.js";
@@ -23,8 +23,9 @@ export interface Result {
   pages: P.Page[];
   at: number;
   statistics?: P.Statistics;
-  /** Of the last query made for this result. */
   cost: P.Cost | undefined;
+  /** The last query that added to this result. */
+  followUp?: { label: string; cost: P.Cost | undefined };
   version: number;
 }
 
@@ -58,7 +59,7 @@ export class Explorer {
     const order = this.result.value?.order ?? "asc";
     const done = await this.#task.run("Running the query", async (options) => {
       const input = { ...this.#selection(bounds), order, after: before.at(-1)?.next };
-      const { output, cost } = await this.#ask(`Range: ${describe(bounds)}`, "range", input, options);
+      const { output, cost } = await this.#ask(capital(describe(bounds)), "range", input, options);
       const ended = output.page.rows.length === 0 && before.length > 0;
       const pages = ended
         ? before.with(-1, { rows: before[before.length - 1].rows, next: undefined })
@@ -74,8 +75,8 @@ export class Explorer {
     if (!result || field === undefined || result.count === 0 || result.bounds.eq === null) return;
     await this.#task.run("Computing statistics", async (options) => {
       const input = { ...this.#selection(result.bounds), field };
-      const { output, cost } = await this.#ask(`Statistics: ${describe(result.bounds)}`, "statistics", input, options);
-      this.#amend({ statistics: output, cost });
+      const { output, ...followUp } = await this.#ask("Statistics", "statistics", input, options);
+      this.#amend({ statistics: output, followUp });
     });
   }
 
@@ -102,8 +103,8 @@ export class Explorer {
     await this.#task.run("Reading a page", async (options) => {
       const input = { ...this.#selection(result.bounds), order, after: pages.at(-1)?.next };
       const label = `Page ${at + 1}, ${order === "asc" ? "ascending" : "descending"}`;
-      const { output, cost } = await this.#ask(label, "page", input, options);
-      this.#amend({ pages: [...pages, output], at, order, cost });
+      const { output, ...followUp } = await this.#ask(label, "page", input, options);
+      this.#amend({ pages: [...pages, output], at, order, followUp });
     });
   }
 
@@ -112,9 +113,9 @@ export class Explorer {
     if (!result) return;
     await this.#task.run("Exporting", async (options) => {
       const input = { ...this.#selection(result.bounds), order: result.order };
-      const { output, cost } = await this.#ask(`Export: ${describe(result.bounds)}`, "export", input, options);
+      const { output, ...followUp } = await this.#ask("Export", "export", input, options);
       download(`${this.#owner.name.replaceAll("/", "-")}.csv`, output);
-      this.#amend({ cost });
+      this.#amend({ followUp });
     });
   }
 
@@ -122,12 +123,14 @@ export class Explorer {
   async change(from: P.Cells, to: P.Cells | null, options: TaskOptions): Promise<void> {
     const result = this.result.value;
     if (!result) return;
-    await this.#ask(
-      to ? "Edit a row" : "Delete a row",
-      "change",
-      { ...this.#selection(result.bounds), from, to },
-      options,
-    );
+    const input = { ...this.#selection(result.bounds), from, to };
+    try {
+      await this.#ask(to ? "Edit a row" : "Delete a row", "change", input, options);
+    } catch (error) {
+      // The change may have been stored before the failure, or someone else's may have caused it.
+      if (!isRefusal(error)) this.#owner.markChanged();
+      throw error;
+    }
     this.#owner.markChanged();
     if (!to) this.#owner.rows.value--;
     void this.run(result.bounds, result.pages.slice(0, result.at));
@@ -156,11 +159,10 @@ export class Explorer {
     try {
       const output = await this.#owner.client.call(name, input, { ...options, onCost: (spent) => (cost = spent) });
       void this.observe(label, ++this.#asked, cost);
-      return { output, cost };
+      return { output, label, cost };
     } catch (error) {
-      // A bad value is refused before anything is sent. Any other query may have revealed order before it ended.
-      const unsent = error instanceof Failure && error.code === "INVALID_VALUE";
-      if (!unsent) void this.observe(`${label} (unfinished)`, ++this.#asked);
+      // It may have revealed order before it ended.
+      if (!isRefusal(error)) void this.observe(`${label} (unfinished)`, ++this.#asked);
       throw error;
     }
   }
@@ -176,6 +178,10 @@ export class Explorer {
   #amend(changes: Partial<Result>): void {
     this.result.value &&= { ...this.result.value, ...changes };
   }
+}
+
+function isRefusal(error: unknown): boolean {
+  return error instanceof Failure && error.code === "INVALID_VALUE";
 }
 
 export function isRange({ lower }: Draft): boolean {

@@ -173,9 +173,13 @@ function draw(
   });
 }
 
-/** By bin. Where the bins are months over several years, only the years are marked. */
+/** By bin. Among many edges, only the rounder ones are marked: every fifth number, or the start of each year. */
 function axisLabels(starts: string[], { definition }: Column): Map<number, string> {
   const all = starts.map((start, bin) => [bin, readable(start, definition).slice(-24)] as const);
+  if (isNumeric(definition) && starts.length > 15) {
+    const step = Number(starts[2]) - Number(starts[1]);
+    return new Map(all.filter(([bin]) => Math.round(Number(starts[bin]) / step) % 5 === 0));
+  }
   const years = all.filter(([, text]) => definition.type !== "text" && /^\d{4}-01-01$/.test(text));
   return new Map(years.length > 2 ? years.map(([bin, text]) => [bin, text.slice(0, 4)]) : all);
 }

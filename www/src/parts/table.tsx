@@ -18,7 +18,7 @@ export function Table({ label, columns, rows, sorted, actions }: Props) {
   // The column that was asked about comes first, where no scrolling hides it.
   const shown = all.toSorted((a, b) => Number(b.name === sorted?.name) - Number(a.name === sorted?.name));
   const classOf = ({ name, definition }: Column) =>
-    `${isNumeric(definition) ? "number" : ""} ${name === sorted?.name ? "sorted" : ""}`;
+    `${isNumeric(definition) ? "number" : definition.type} ${name === sorted?.name ? "sorted" : ""}`;
   return (
     <div class="scroll" tabIndex={0} role="group" aria-label={label}>
       <table class="data" aria-label={label}>

@@ -21,12 +21,13 @@ export function Explore({ model, explorer, onServer }: Props & { onServer: () =>
   const lines = explorer.lines.value;
   const now = lines.at(-1);
   return (
-    <>
+    <div class="explore">
       {column ? (
-        <div class="explore">
-          <section class="card stack">
+        <>
+          <section class="card stack asking">
             <Distribution model={model} explorer={explorer} column={column} />
             <Bounds explorer={explorer} column={column} />
+            <Failed error={model.queries.error.value} />
           </section>
           <section class="card stack server">
             <h2>What the server knows</h2>
@@ -37,7 +38,7 @@ export function Explore({ model, explorer, onServer }: Props & { onServer: () =>
               See every query, and the stored rows
             </button>
           </section>
-        </div>
+        </>
       ) : (
         <section class="card stack">
           <h2>All rows</h2>
@@ -47,17 +48,17 @@ export function Explore({ model, explorer, onServer }: Props & { onServer: () =>
               Read rows
             </button>
           </div>
+          <Failed error={model.queries.error.value} />
         </section>
       )}
-      <Failed error={model.queries.error.value} />
       <Results model={model} explorer={explorer} />
-    </>
+    </div>
   );
 }
 
 function Distribution({ model, explorer, column }: Props & { column: Column }) {
   const logarithmic = useSignal(false);
-  const histogram = explorer.histogram.value;
+  const [histogram, result] = [explorer.histogram.value, explorer.result.value];
   const draw = () => void explorer.drawHistogram();
   return (
     <div class="distribution">
@@ -93,7 +94,7 @@ function Distribution({ model, explorer, column }: Props & { column: Column }) {
           histogram={histogram}
           column={column}
           logarithmic={logarithmic.value}
-          selected={explorer.result.value?.bounds}
+          selected={result?.count === 0 ? { eq: null } : result?.bounds}
           onBrush={({ gte = "", lt = "" }) => {
             explorer.draft.value = { lower: "gte", from: gte, upper: "lt", to: lt };
             void explorer.run();

@@ -3,7 +3,7 @@
 import { useSignal } from "@preact/signals";
 import type { Column, ColumnType, ReadOptions } from "pope-wasm/csv";
 import { useEffect } from "preact/hooks";
-import { plural, size, whole } from "../format.js";
+import { capital, plural, size, whole } from "../format.js";
 import type { Session } from "../model/session.js";
 import { bind, Failed, Field, Notice, PRIVATE, submit, Title, useTask, Working } from "../parts/basics.js";
 import { Table } from "../parts/table.js";
@@ -26,6 +26,7 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
   const task = useTask();
   const preview = useSignal<Preview>();
   const options = useSignal<ReadOptions>({});
+  const inspected = useSignal<ReadOptions>({});
   const wanted = useSignal<string[]>([]);
   const name = useSignal(session.freeName(nameFor(file)));
 
@@ -36,11 +37,15 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
     .map(({ name }) => name);
 
   const inspect = async (next: ReadOptions) => {
+    // At once, so that a choice made while the file is being read adds to this one.
+    options.value = next;
     const done = await task.run("Reading the file", async (call) => {
       preview.value = await session.client.call("inspect", { file, options: next }, call);
-      options.value = next;
+      inspected.value = next;
     });
-    if (!done && !preview.value && task.error.value === undefined) onBack();
+    if (done || options.value !== next) return;
+    options.value = inspected.value;
+    if (!preview.value && task.error.value === undefined) onBack();
   };
   useEffect(() => void inspect({}), []);
 
@@ -86,7 +91,7 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
           <p>{message}</p>
           <div class="row" hidden={answers.length === 0}>
             {answers.map((answer) => (
-              <button onClick={() => void inspect(answer.options)}>{answer.label}</button>
+              <button onClick={() => void inspect(answer.options)}>{capital(answer.label)}</button>
             ))}
           </div>
         </div>
@@ -130,7 +135,7 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
               <div>
                 <h2>Columns and indexes</h2>
                 <p class="muted">
-                  Only an indexed column can be queried, and querying it reveals order. Index what you need.
+                  Tick the columns to index. Only those can be queried, and querying one reveals its order, so tick few.
                 </p>
               </div>
             </header>
@@ -151,7 +156,7 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
                     </label>
                     <select
                       aria-label={`Type of ${column.name}`}
-                      value={column.field.type}
+                      value={options.value.columns?.[column.name]?.type ?? column.field.type}
                       onChange={(event) => setType(column, event.currentTarget.value as ColumnType)}
                     >
                       {TYPES.map((type) => (

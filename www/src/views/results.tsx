@@ -27,8 +27,8 @@ export function Results({ model, explorer }: { model: CollectionModel; explorer:
   if (!result) {
     return column ? (
       <p class="card empty">
-        <strong>No query has run.</strong> Each one shows the server some order, so none runs until you ask. Leave both
-        bounds empty for every value.
+        <strong>Choose a range to see its rows.</strong> Each query shows the server some order, so none runs until you
+        ask. Leave both bounds empty for every value.
       </p>
     ) : null;
   }
@@ -49,7 +49,14 @@ export function Results({ model, explorer }: { model: CollectionModel; explorer:
       <header>
         <div>
           <h2>{column ? `${column.name}: ${describe(result.bounds)}` : "All rows"}</h2>
-          <p class="cost">{result.cost && costOf(result.cost)}</p>
+          <p class="cost">
+            <span>{result.cost && costOf(result.cost)}</span>
+            {result.followUp?.cost && (
+              <span>
+                {result.followUp.label}: {costOf(result.followUp.cost)}
+              </span>
+            )}
+          </p>
         </div>
         {count > 0 && (
           <div class="row">
@@ -169,7 +176,7 @@ function Summary({ explorer, result: { count, statistics, bounds } }: { explorer
               Compute statistics
             </button>
           )}
-          <Check state={explorer.withStatistics}>With every query</Check>
+          <Check state={explorer.withStatistics}>Statistics with every query</Check>
         </div>
       )}
     </div>

@@ -33,7 +33,7 @@ function Order({ explorer: { column, lines, observeError } }: { explorer: Explor
       {now ? <Hidden leakage={now} /> : <p class="muted">Asking the server…</p>}
       <p class="muted">
         Each strip is the whole index after one query, from the least value to the greatest. The server knows the order
-        of the buckets, but not the order inside one.
+        of the buckets, but not the order inside one. It never sees the bounds written here.
       </p>
       <ul class="legend">
         <li>
@@ -92,13 +92,13 @@ function Stored({ model }: { model: CollectionModel }) {
 }
 
 function Bytes({ name, bytes }: { name: string; bytes: Uint8Array }) {
+  // The end, because a row starts with its nonce, most of which a whole batch shares.
+  const hex = Array.from(bytes.subarray(-SHOWN_BYTES), (byte) => byte.toString(16).padStart(2, "0")).join("");
   return (
     <div>
       <dt>{name}</dt>
       <dd>
-        <code>
-          {Array.from(bytes.subarray(0, SHOWN_BYTES), (byte) => byte.toString(16).padStart(2, "0")).join("")}…
-        </code>
+        <code>…{hex}</code>
         <span>{whole(bytes.length)} B</span>
       </dd>
     </div>
@@ -130,7 +130,7 @@ function Rekey({ model }: { model: CollectionModel }) {
             stores them unsorted. They stay readable meanwhile, and if it is interrupted you can run it again.
           </p>
           <p>
-            <strong>It undoes</strong> the order that the server has stored, so a disk stolen afterwards shows none
+            <strong>It undoes</strong> the order that the server has stored, so a later copy of its data shows none
             until the next query.
           </p>
           <p>

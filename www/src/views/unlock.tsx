@@ -1,7 +1,18 @@
 import { useSignal } from "@preact/signals";
 import { useEffect } from "preact/hooks";
 import { Client, Failure } from "../client.js";
-import { canRemember, download, forget, keepInTab, ownServer, recall, remember, type Remembered } from "../device.js";
+import {
+  canRemember,
+  download,
+  forget,
+  keepInTab,
+  lastKind,
+  noteKind,
+  ownServer,
+  recall,
+  remember,
+  type Remembered,
+} from "../device.js";
 import { plural } from "../format.js";
 import { Session } from "../model/session.js";
 import {
@@ -39,7 +50,7 @@ export function Unlock({ server, warning, onUnlocked }: Props) {
   const url = useSignal(server?.url ?? ownServer());
   const token = useSignal(server?.token ?? "");
   const serverShown = useSignal(server?.url !== ownServer());
-  const method = useSignal<(typeof METHODS)[number][0]>("new");
+  const method = useSignal<(typeof METHODS)[number][0]>(lastKind() ?? "new");
   const [made, pasted, passphrase, repeated] = [useSignal(""), useSignal(""), useSignal(""), useSignal("")];
   const remembering = useSignal(false);
   const remembered = useSignal<Remembered | "unknown" | undefined>("unknown");
@@ -62,6 +73,7 @@ export function Unlock({ server, warning, onUnlocked }: Props) {
       saveKey();
     });
 
+  /** `check` looks for a collection that the secret opens. `sure` goes on even if there is none. */
   const unlock = (secret: Secret, { check, keep, sure }: { check: boolean; keep: boolean; sure?: boolean }) =>
     task.run("Unlocking", async (options) => {
       const target = { url: url.value.trim(), token: token.value.trim() };
@@ -75,6 +87,7 @@ export function Unlock({ server, warning, onUnlocked }: Props) {
           tried.value = collections.length;
           return;
         }
+        noteKind(secret);
         if (keep) await remember({ ...target, secret });
         session = new Session(client, target.url, collections);
         session.show(opened);
