@@ -7,6 +7,7 @@ import { publish } from "./files.mjs";
 import { inRoot, root, run } from "./process.mjs";
 import { step } from "./step.mjs";
 import { wasmBindgen, wasmOpt } from "./tools.mjs";
+import { trapPanics } from "./trap-panics.mjs";
 import { WASM_TARGET, wasmEnv, wasmTargetDir } from "./wasm-target.mjs";
 
 export const GENERATED = "pope-wasm/js/generated";
@@ -23,6 +24,9 @@ const FEATURES = [
   "simd",
 ];
 
+/** gzip sees only 32 kB back, so it does best on small functions, with the instances of a generic one side by side. */
+const OPTIMISE = "--reorder-functions-by-name -O3 -s 1 -ocimfs 30 -fimfs 0 --strip-debug --strip-producers".split(" ");
+
 /** @param {{ quick?: boolean }} options `quick` leaves out wasm-opt. */
 export async function buildWasm({ quick = false }) {
   // Panic locations would otherwise carry the builder's home folder into the package.
@@ -38,8 +42,11 @@ export async function buildWasm({ quick = false }) {
     await run(path.join(await wasmBindgen(), "wasm-bindgen"), [...options, compiled]);
     const wasm = path.join(staging, WASM_FILE);
     if (!quick) {
+      const module = new Uint8Array(fs.readFileSync(wasm));
+      trapPanics(module);
+      fs.writeFileSync(wasm, module);
       const features = FEATURES.map((feature) => `--enable-${feature}`);
-      await run(await wasmOpt(), ["-O3", "--strip-debug", "--strip-producers", ...features, wasm, "-o", wasm]);
+      await run(await wasmOpt(), [...OPTIMISE, ...features, wasm, "-o", wasm]);
     }
     writeInlineModule(staging, fs.readFileSync(wasm));
     publish(staging, inRoot(GENERATED));

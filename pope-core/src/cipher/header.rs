@@ -6,13 +6,13 @@
 //!
 //! Every version starts with its number and ends with the checksum.
 
-use super::aead::{self, Aead, NONCE_BYTES};
 use super::passphrase::Stretch;
 use super::schedule::{self, Wiped};
 use super::{Key, Keys, Resume, Secret, random};
 use crate::protocol::{Bytes, CollectionId, Epoch, Settings, Target, varint};
 use crate::schema::Schema;
 use crate::{Code, Error, Result, limits};
+use pope_modes::aead::{self, Aead, NONCE_BYTES};
 use sha2::{Digest, Sha256};
 use std::sync::Arc;
 use subtle::ConstantTimeEq;

@@ -1,14 +1,14 @@
 //! The working keys of one epoch: they seal and open labels, rows and cursor tokens.
 
-use super::aead::{self, Aead, NONCE_BYTES, TAG_BYTES};
 use super::random::{self, Stream};
 use super::schedule::{self, Wiped};
-use super::siv::Siv;
 use crate::limits::{FRAME_BYTES, LABEL_TAG_BYTES, SEALED_ROW_BYTES};
 use crate::protocol::{Batch, CollectionId, SealedRow, varint};
 use crate::schema::{PlainRows, Schema};
 use crate::{Code, Result};
 use base64ct::{Base64UrlUnpadded, Encoding};
+use pope_modes::aead::{self, Aead, NONCE_BYTES, TAG_BYTES};
+use pope_modes::siv::Siv;
 use std::borrow::Cow;
 use std::sync::Arc;
 

@@ -1,6 +1,5 @@
 //! Everything that touches a key. `docs/cryptography.md` gives the formats and the reasons.
 
-mod aead;
 mod header;
 mod key;
 mod keys;
@@ -8,7 +7,6 @@ mod passphrase;
 mod random;
 mod resume;
 mod schedule;
-mod siv;
 #[cfg(test)]
 mod tests;
 #[doc(hidden)]

@@ -2,8 +2,7 @@
 
 use super::schedule::Wiped;
 use crate::{Code, Result};
-use chacha20::cipher::StreamCipher;
-use chacha20::{ChaCha20, KeyIvInit};
+use pope_modes::Keystream;
 use zeroize::Zeroizing;
 
 /// Bytes from the system's secure generator.
@@ -31,17 +30,16 @@ fn fill(bytes: &mut [u8]) -> Result<()> {
     })
 }
 
-/// The ChaCha20 keystream of a seed, under a zero nonce.
-pub(super) struct Stream(ChaCha20);
+/// The random bytes that follow from a seed.
+pub(super) struct Stream(Keystream);
 
 impl Stream {
     pub fn new(seed: &Wiped) -> Self {
-        Self(ChaCha20::new((&**seed).into(), &Default::default()))
+        Self(Keystream::new(seed))
     }
 
     pub fn fill(&mut self, bytes: &mut [u8]) {
-        bytes.fill(0);
-        self.0.apply_keystream(bytes);
+        self.0.fill(bytes);
     }
 
     /// A Fisher-Yates shuffle from the last place down, which draws by Lemire's method from

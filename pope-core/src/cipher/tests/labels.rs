@@ -1,7 +1,7 @@
-use super::super::siv::Siv;
 use super::*;
 use aes_siv::KeyInit;
 use aes_siv::siv::Aes256Siv;
+use pope_modes::siv::Siv;
 use rand::prelude::*;
 use std::collections::HashSet;
 
@@ -13,7 +13,7 @@ fn labels_equal_those_of_the_aes_siv_crate_at_every_width_and_batch_edge() {
     let mut opened = Vec::new();
     for stride in limits::LABEL_BYTES.step_by(16) {
         let (width, key) = (stride - 16, random.random::<[u8; 64]>());
-        let (siv, mut oracle) = (Siv::new(&key.into(), width), Aes256Siv::new(&key.into()));
+        let (siv, mut oracle) = (Siv::new(&key, width), Aes256Siv::new(&key.into()));
         let mut plain = vec![0; 257 * width];
         random.fill(&mut plain[..]);
         let seal = |label| oracle.encrypt::<[&[u8]; 0], _>([], label).unwrap();
@@ -30,7 +30,7 @@ fn labels_equal_those_of_the_aes_siv_crate_at_every_width_and_batch_edge() {
 #[test]
 fn one_changed_bit_fails_the_whole_batch_and_leaves_no_plaintext() {
     for (width, count) in [(16, 130), (48, 3)] {
-        let siv = Siv::new(&[9; 64].into(), width);
+        let siv = Siv::new(&[9; 64], width);
         let mut sealed = vec![0; count * (width + 16)];
         siv.seal(&vec![7; count * width], &mut sealed, width + 16, 0);
         let cut = [1, 16].map(|less| sealed[..sealed.len() - less].to_vec());

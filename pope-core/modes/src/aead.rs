@@ -1,6 +1,5 @@
 //! XChaCha20-Poly1305, with the step that depends on the nonce's first 16 bytes done once.
 
-use super::schedule::Wiped;
 use chacha20::{R20, hchacha};
 use zeroize::Zeroizing;
 
@@ -14,20 +13,18 @@ type Tag = [u8; TAG_BYTES];
 pub struct Aead(backend::Cipher);
 
 impl Aead {
-    pub fn new(key: &Wiped, nonce: &Nonce) -> Self {
+    pub fn new(key: &[u8; 32], nonce: &Nonce) -> Self {
         let prefix = std::array::from_fn(|at| nonce[at]);
-        let subkey = Zeroizing::new(hchacha::<R20>((&**key).into(), &prefix.into()).0);
+        let subkey = Zeroizing::new(hchacha::<R20>(key.into(), &prefix.into()).0);
         Self(backend::new(&subkey))
     }
 
     /// Encrypts in place. The nonce must start as the one given to `new` did.
-    #[inline]
     pub fn seal(&self, nonce: &Nonce, associated: &[u8], text: &mut [u8]) -> Tag {
         backend::seal(&self.0, short(nonce), associated, text).expect("the text is under 256 GiB")
     }
 
     /// Decrypts in place, and says whether the tag is right. If it is not, `text` is of no use.
-    #[inline]
     #[must_use]
     pub fn open(&self, nonce: &Nonce, associated: &[u8], text: &mut [u8], tag: &Tag) -> bool {
         backend::open(&self.0, short(nonce), associated, text, tag)
@@ -35,6 +32,7 @@ impl Aead {
 }
 
 /// The nonce, ciphertext and tag of something sealed.
+#[inline]
 pub fn split(sealed: &[u8]) -> Option<(&Nonce, &[u8], &Tag)> {
     let (nonce, rest) = sealed.split_first_chunk()?;
     let (text, tag) = rest.split_last_chunk()?;

@@ -4,7 +4,6 @@
 //! each step of the mode runs across a group of labels. A label is a whole number of blocks, which
 //! reduces S2V to a CBC-MAC whose last block is masked by a constant of the key.
 
-use super::schedule::Wiped;
 use aes::cipher::{BlockCipherEncrypt, InnerIvInit, KeyInit, StreamCipherCore};
 use aes::{Aes256Enc, Block};
 use ctr::CtrCore;
@@ -30,7 +29,7 @@ pub struct Siv {
 }
 
 impl Siv {
-    pub fn new(key: &Wiped<64>, width: usize) -> Self {
+    pub fn new(key: &[u8; 64], width: usize) -> Self {
         let [mac, ctr] = [0, 1].map(|half| Aes256Enc::new((&key.as_chunks::<32>().0[half]).into()));
         let encrypt = |block: u128| {
             let mut block = [block.to_be_bytes()];

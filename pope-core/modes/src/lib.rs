@@ -1,0 +1,11 @@
+//! The cipher modes that `pope-core` spends most of its time in.
+//!
+//! They are a crate of their own because Cargo sets an optimisation level for each crate. In
+//! WebAssembly this one is built for speed, and the rest for size. So nothing here is generic: that
+//! would be compiled in the caller's crate.
+
+pub mod aead;
+pub mod siv;
+mod stream;
+
+pub use stream::Keystream;
