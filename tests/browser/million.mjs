@@ -47,9 +47,14 @@ test(`a million rows hold the main thread for at most ${LONGEST_TASK_MS} ms at a
   assert.ok((await step("A stall, to prove the meter", () => page.evaluate(stall))) > LONGEST_TASK_MS);
 
   const steps = {
-    async "Generate the payroll"() {
+    async "Start the payroll, cancel"() {
       await box(page, "Rows to generate").selectOption(String(ROWS));
       await button(page, "Generate payroll").click();
+      await sees(page, "Encrypting and storing rows");
+      await button(page, "Cancel").click();
+    },
+    async "Resume it"() {
+      await button(page, "Resume").click();
       await sees(page, "Nothing sorted yet");
     },
     "First query": () => query(page, "90000", "100000"),

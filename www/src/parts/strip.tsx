@@ -51,7 +51,8 @@ export function Hidden({ leakage }: { leakage: Leakage }) {
   return (
     <p class="hidden-share">
       <strong>{share(leakage.incomparableFraction)}</strong>
-      <span>of pairs of rows are still incomparable. This is an upper bound.</span>
+      <b>of the order is still hidden, at most</b>
+      <span>The share of row pairs that are incomparable. It is an upper bound.</span>
     </p>
   );
 }
