@@ -11,6 +11,10 @@ use crate::limits::LABEL_TAG_BYTES;
 use crate::protocol::{Hint, Labels, Node, PivotName, Step, varint};
 use std::ops::Range;
 
+/// Sixteen bytes of a plaintext label, as a number. WebAssembly has no instruction that swaps bytes,
+/// so each label is converted once and not at each comparison.
+type Block = u128;
+
 /// A part of the order: the labels above pivot `lo`, up to and including pivot `hi`.
 #[derive(Clone)]
 struct Slot {
@@ -27,25 +31,29 @@ struct Slot {
 
 pub(super) struct Guard {
     index: usize,
-    width: usize,
+    /// The blocks in a label.
+    blocks: usize,
     fanout: usize,
     /// Points in ascending order. An endpoint lies before a label that equals it, so a value with
     /// zeros for its tie-breaking bits lies before all of its ties: the paper's origin bits.
-    endpoints: Vec<Vec<u8>>,
+    endpoints: Vec<Vec<Block>>,
     /// Whether the query lets the server follow one rank as well.
     ranked: bool,
     /// The steps left for each endpoint, as of the last restart.
     allowance: u16,
     slots: Vec<Slot>,
-    /// Plaintext pivots, back to back, and their names.
-    pivots: Vec<u8>,
+    /// Plaintext pivots, back to back in both forms, and their names.
+    pivots: Vec<Block>,
+    pivot_bytes: Vec<u8>,
     names: Vec<PivotName>,
     /// The last slot divided for the rank. The next must lie inside it.
     rank: usize,
     /// The slots that the current step divided, and how many labels it may still stream.
     step: Vec<usize>,
     unrouted: u64,
-    opened: Vec<u8>,
+    /// The labels that were opened last, in both forms.
+    opened: Vec<Block>,
+    opened_bytes: Vec<u8>,
 }
 
 impl Guard {
@@ -53,24 +61,26 @@ impl Guard {
         index: u8,
         width: usize,
         fanout: u8,
-        endpoints: Vec<Vec<u8>>,
+        endpoints: &[Vec<u8>],
         ranked: bool,
         allowance: u16,
     ) -> Self {
         let mut guard = Self {
             index: index.into(),
-            width,
+            blocks: width / size_of::<Block>(),
             fanout: fanout.into(),
-            endpoints,
+            endpoints: endpoints.iter().map(|endpoint| to_blocks(endpoint)).collect(),
             ranked,
             allowance,
             slots: Vec::new(),
             pivots: Vec::new(),
+            pivot_bytes: Vec::new(),
             names: Vec::new(),
             rank: 0,
             step: Vec::new(),
             unrouted: 0,
             opened: Vec::new(),
+            opened_bytes: Vec::new(),
         };
         guard.restart();
         guard
@@ -112,11 +122,13 @@ impl Guard {
 
     /// The pivots of the step that was just begun.
     pub fn learnt(&self, step: &Step) -> Vec<Learnt<'_>> {
+        let width = self.blocks * size_of::<Block>();
+        let bytes = |pivot: usize| &self.pivot_bytes[pivot * width..][..width];
         let learnt = |node: &Node| {
             let Slot { lo, hi, pivots, .. } = self.slots[node.slot as usize].clone();
             Learnt {
-                pivots: pivots.map(|pivot| (self.pivot(pivot), self.names[pivot])).collect(),
-                leaf: node.sample.then(|| [lo, hi].map(|end| end.map(|pivot| self.pivot(pivot)))),
+                pivots: pivots.map(|pivot| (bytes(pivot), self.names[pivot])).collect(),
+                leaf: node.sample.then(|| [lo, hi].map(|end| end.map(bytes))),
             }
         };
         step.nodes.iter().map(learnt).collect()
@@ -124,7 +136,7 @@ impl Guard {
 
     /// The undivided slot that holds each endpoint.
     pub fn endpoint_slots(&self) -> impl Iterator<Item = usize> {
-        self.endpoints.iter().map(|endpoint| self.descend(0, endpoint, self.width))
+        self.endpoints.iter().map(|endpoint| self.descend(0, endpoint, self.blocks))
     }
 
     /// Checks a frame of labels, and gives the slot of each, with their number.
@@ -135,13 +147,13 @@ impl Guard {
                 .step
                 .get(run.node as usize)
                 .ok_or_else(|| breach("streamed labels for no node"))?;
-            keys.open_labels(self.index, &run.labels, &mut self.opened)?;
-            count += (self.opened.len() / self.width) as u64;
-            answer.reserve(self.opened.len() / self.width);
+            self.open(keys, &run.labels)?;
+            count += (self.opened.len() / self.blocks) as u64;
+            answer.reserve(self.opened.len() / self.blocks);
             // With the width a constant, the usual case compiles to plain 128-bit comparisons.
-            let inside = match self.width {
-                16 => self.partition(slot, 16, &mut answer),
-                width => self.partition(slot, width, &mut answer),
+            let inside = match self.blocks {
+                1 => self.partition(slot, 1, &mut answer),
+                blocks => self.partition(slot, blocks, &mut answer),
             };
             if !inside {
                 return Err(breach("streamed a label from outside its node's interval"));
@@ -152,6 +164,12 @@ impl Guard {
         }
         self.unrouted -= count;
         Ok((answer, count))
+    }
+
+    fn open(&mut self, keys: &Keys, sealed: &[u8]) -> Result<()> {
+        keys.open_labels(self.index, sealed, &mut self.opened_bytes)?;
+        self.opened = to_blocks(&self.opened_bytes);
+        Ok(())
     }
 
     fn restart(&mut self) {
@@ -167,6 +185,7 @@ impl Guard {
             first: 0,
         }];
         self.pivots.clear();
+        self.pivot_bytes.clear();
         self.names.clear();
         self.rank = 0;
     }
@@ -193,27 +212,29 @@ impl Guard {
     }
 
     fn divide(&mut self, keys: &Keys, node: &Node, orders: &mut Vec<u8>) -> Result<()> {
-        let (number, width, sealed_width) =
-            (node.slot as usize, self.width, self.width + LABEL_TAG_BYTES);
+        let (number, blocks) = (node.slot as usize, self.blocks);
+        let width = blocks * size_of::<Block>();
+        let sealed_width = width + LABEL_TAG_BYTES;
         let count = node.pivots.len() / sealed_width;
         if !(1..=self.fanout).contains(&count) {
             return Err(breach("sent a node with no pivot or more than L"));
         }
-        keys.open_labels(self.index, &node.pivots, &mut self.opened)?;
-        let label = |at: usize| &self.opened[at * width..][..width];
+        self.open(keys, &node.pivots)?;
+        let label = |at: usize| &self.opened[at * blocks..][..blocks];
         let mut order: Vec<u8> = (0..count as u8).collect();
         if node.sample {
             // An insertion sort, whose work depends only on the order that the answer reveals.
             for next in 1..count {
-                let place =
-                    order[..next].partition_point(|&at| less(label(at.into()), label(next), width));
+                let place = order[..next]
+                    .partition_point(|&at| less(label(at.into()), label(next), blocks));
                 order[place..=next].rotate_right(1);
             }
             orders.extend_from_slice(&order);
         }
         let start = self.names.len();
         for at in order.into_iter().map(usize::from) {
-            self.pivots.extend_from_slice(&self.opened[at * width..][..width]);
+            self.pivots.extend_from_slice(label(at));
+            self.pivot_bytes.extend_from_slice(&self.opened_bytes[at * width..][..width]);
             self.names.push(std::array::from_fn(|byte| node.pivots[at * sealed_width + byte]));
         }
 
@@ -222,13 +243,13 @@ impl Guard {
         for part in 0..=count {
             let lo = if part == 0 { whole.lo } else { Some(start + part - 1) };
             let hi = if part == count { whole.hi } else { Some(start + part) };
-            if lo.zip(hi).is_some_and(|(lo, hi)| !less(self.pivot(lo), self.pivot(hi), width)) {
+            if lo.zip(hi).is_some_and(|(lo, hi)| !less(self.pivot(lo), self.pivot(hi), blocks)) {
                 return Err(breach(
                     "sent a pivot out of order or from outside its node's interval",
                 ));
             }
             let up_to_hi =
-                |endpoint: &Vec<u8>| hi.is_none_or(|hi| !less(self.pivot(hi), endpoint, width));
+                |endpoint: &Vec<Block>| hi.is_none_or(|hi| !less(self.pivot(hi), endpoint, blocks));
             let to = from + self.endpoints[from..whole.endpoints.end].partition_point(up_to_hi);
             let (endpoints, depth) = (from..to, whole.depth + 1);
             self.slots.push(Slot {
@@ -247,52 +268,65 @@ impl Guard {
     }
 
     /// Answers for the opened labels, and says whether all of them lie in the slot.
+    ///
+    /// This and what it calls use no closures, which a build for size would leave as calls.
     #[inline(always)]
-    fn partition(&self, number: usize, width: usize, answer: &mut Vec<u8>) -> bool {
+    fn partition(&self, number: usize, blocks: usize, answer: &mut Vec<u8>) -> bool {
         let slot = &self.slots[number];
-        let (lo, hi) =
-            (slot.lo.map(|pivot| self.pivot(pivot)), slot.hi.map(|pivot| self.pivot(pivot)));
         let mut inside = true;
-        for label in self.opened.chunks_exact(width) {
-            inside &= lo.is_none_or(|lo| less(lo, label, width))
-                & hi.is_none_or(|hi| !less(hi, label, width));
-            varint::put(answer, (self.descend(number, label, width) - slot.first) as u64);
+        for label in self.opened.chunks_exact(blocks) {
+            if let Some(lo) = slot.lo {
+                inside &= self.passes(label, lo, blocks);
+            }
+            if let Some(hi) = slot.hi {
+                inside &= !self.passes(label, hi, blocks);
+            }
+            varint::put(answer, (self.descend(number, label, blocks) - slot.first) as u64);
         }
         inside
     }
 
     /// The undivided slot that holds a label, from one that does.
     #[inline(always)]
-    fn descend(&self, mut number: usize, label: &[u8], width: usize) -> usize {
+    fn descend(&self, mut number: usize, label: &[Block], blocks: usize) -> usize {
         loop {
             let slot = &self.slots[number];
-            let (mut base, mut size) = (slot.pivots.start, slot.pivots.len());
+            let (mut base, mut size) = (slot.pivots.start, slot.pivots.end - slot.pivots.start);
             if size == 0 {
                 return number;
             }
-            let passes =
-                |pivot: usize| usize::from(less(&self.pivots[pivot * width..], label, width));
             // Labels come in random order, so a search without branches is much the quicker.
             while size > 1 {
                 let half = size / 2;
-                base += half * passes(base + half - 1);
+                base += half * usize::from(self.passes(label, base + half - 1, blocks));
                 size -= half;
             }
-            number = slot.first + base + passes(base) - slot.pivots.start;
+            base += usize::from(self.passes(label, base, blocks));
+            number = slot.first + base - slot.pivots.start;
         }
     }
 
-    fn pivot(&self, pivot: usize) -> &[u8] {
-        &self.pivots[pivot * self.width..][..self.width]
+    #[inline(always)]
+    fn passes(&self, label: &[Block], pivot: usize, blocks: usize) -> bool {
+        less(&self.pivots[pivot * blocks..], label, blocks)
+    }
+
+    fn pivot(&self, pivot: usize) -> &[Block] {
+        &self.pivots[pivot * self.blocks..][..self.blocks]
     }
 }
 
-/// Compares the first `width` bytes of two labels. The work is the same whether or not they tie.
+fn to_blocks(labels: &[u8]) -> Vec<Block> {
+    labels.as_chunks().0.iter().map(|bytes| Block::from_be_bytes(*bytes)).collect()
+}
+
+/// Compares the first `blocks` of two labels. The work is the same whether or not they tie.
 #[inline(always)]
-fn less(a: &[u8], b: &[u8], width: usize) -> bool {
-    let blocks = a[..width].as_chunks().0.iter().zip(b[..width].as_chunks().0);
-    blocks.rev().fold(false, |later, (a, b)| {
-        let (a, b) = (u128::from_be_bytes(*a), u128::from_be_bytes(*b));
-        (a < b) | ((a == b) & later)
-    })
+fn less(a: &[Block], b: &[Block], mut blocks: usize) -> bool {
+    let mut less = false;
+    while blocks > 0 {
+        blocks -= 1;
+        less = (a[blocks] < b[blocks]) | ((a[blocks] == b[blocks]) & less);
+    }
+    less
 }

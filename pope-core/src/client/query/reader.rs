@@ -130,7 +130,7 @@ impl Reader {
             hints.map(|(endpoint, hint)| hint.unwrap_or_else(|| cached(endpoint))).collect();
         let (goal, steps) = (descent.goal.clone(), descent.steps.unwrap_or(limits::steps(fanout)));
         let ranked = matches!(goal, Goal::Rank(_) | Goal::Range { take: Some(_), .. });
-        let mut guard = Guard::new(index, width, fanout, descent.endpoints.clone(), ranked, steps);
+        let mut guard = Guard::new(index, width, fanout, &descent.endpoints, ranked, steps);
 
         let search =
             Search { target, index, snapshot: self.snapshot, endpoints, goal, from, steps };
