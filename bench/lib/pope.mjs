@@ -3,7 +3,10 @@
 import { connect, Key } from "pope-wasm";
 import { checked, play } from "./workload.mjs";
 
-/** @typedef {Omit<import("pope-wasm").ConnectOptions, "key" | "passphrase"> & { name?: string }} Options */
+/**
+ * @typedef {Omit<import("pope-wasm").ConnectOptions, "key" | "passphrase"> & { name?: string }} Options
+ * @typedef {{ insertRounds: number, queryRounds: number, labels: number }} Counts Labels include pivots.
+ */
 
 /**
  * Runs a workload in a new collection, which it leaves on the server, and rejects at a wrong answer.
@@ -16,11 +19,20 @@ export async function runPope(url, workload, options) {
   try {
     const run = checked(workload, await play(workload, workload.data, table));
     const { labels, bytesSent, bytesReceived } = db.stats();
-    const roundsPerQuery = spent.queryRounds / workload.queries.length;
-    return { ...run, ...spent, labels, bytesSent, bytesReceived, roundsPerQuery, labelsPerOperation: labels / run.operations };
+    return withCounts(workload, { ...run, ...spent, labels, bytesSent, bytesReceived });
   } finally {
     await db.close();
   }
+}
+
+/**
+ * Adds the paper's two measures of communication.
+ * @template {Counts & { operations: number }} Run
+ * @param {import("./workload.mjs").Plan} plan
+ * @param {Run} run
+ */
+export function withCounts({ queries }, run) {
+  return { ...run, roundsPerQuery: run.queryRounds / queries.length, labelsPerOperation: run.labels / run.operations };
 }
 
 /**

@@ -118,11 +118,11 @@ export function rowsBetween(data, from, to) {
 
 /** Depends on every row and on the order of the labels, but not on the order of ties. @param {Row[]} rows */
 export function digest(rows) {
-  let [order, contents] = [rows.length, 0];
+  let [order, contents] = [0, 0];
   for (const { label, text } of rows) {
     let hash = label;
     for (let at = 0; at < text.length; at++) hash = Math.imul(hash ^ text.charCodeAt(at), 0x01000193);
-    order = scramble(order ^ label);
+    order = scramble((order + 1) ^ label);
     contents = (contents + scramble(hash)) | 0;
   }
   return (order ^ contents) >>> 0;

@@ -1,0 +1,121 @@
+// Everything that the workload is run on. Each run starts from nothing, and has its answers checked.
+
+import { execFile } from "node:child_process";
+import fs from "node:fs";
+import { createRequire } from "node:module";
+import path from "node:path";
+import { promisify } from "node:util";
+import { build } from "esbuild";
+import { inRoot, run } from "../../scripts/lib/process.mjs";
+import { betterSqlite3 } from "../../scripts/lib/tools.mjs";
+import { launchBrowser } from "../../tests/support/browser.mjs";
+import { startServer, tempFolder } from "../../tests/support/server.mjs";
+import { runPope, withCounts } from "./pope.mjs";
+import { checked, play } from "./workload.mjs";
+
+/** @typedef {import("./workload.mjs").Workload} Workload */
+
+/**
+ * Lends out a new server with default settings, and then deletes its data.
+ * @template T
+ * @param {(server: Awaited<ReturnType<typeof startServer>>) => Promise<T>} use
+ * @param {string[]} [args]
+ */
+export async function onServer(use, args) {
+  const server = await startServer({ args });
+  try {
+    return await use(server);
+  } finally {
+    await server.kill();
+    fs.rmSync(server.data, { recursive: true });
+  }
+}
+
+/**
+ * @param {Workload} workload
+ * @param {import("./pope.mjs").Options} [options]
+ */
+export function inNode(workload, options) {
+  return onServer((server) => runPope(server.url, workload, options));
+}
+
+/**
+ * Runs in the main thread of a page that the server itself serves.
+ * @param {number} rows
+ * @returns {ReturnType<import("./beside-floor.mjs").runBesideFloor>}
+ */
+export async function inChromium(rows) {
+  const site = tempFolder();
+  await build({
+    entryPoints: [inRoot("bench/lib/beside-floor.mjs")],
+    outfile: path.join(site, "bench.js"),
+    alias: { "pope-wasm": inRoot("dist/index.js") },
+    bundle: true,
+    format: "esm",
+  });
+  fs.writeFileSync(path.join(site, "index.html"), "<!doctype html><title>POPE benchmark</title>");
+  const browser = await launchBrowser();
+  try {
+    return await onServer(
+      async ({ url, httpUrl }) => {
+        const page = await browser.newPage();
+        await page.goto(httpUrl);
+        const given = { module: "/bench.js", url, rows };
+        return page.evaluate(async ({ module, url, rows }) => (await import(module)).runBesideFloor(url, rows), given);
+      },
+      ["--www", site],
+    );
+  } finally {
+    await browser.close();
+  }
+}
+
+/** @type {Promise<void> | undefined} */
+let built;
+
+/**
+ * Runs on the native client, or on mOPE if there is no `url`.
+ * @param {Workload} workload Of the synthetic rows.
+ * @param {string} [url]
+ */
+export async function natively(workload, url) {
+  await (built ??= run("cargo", ["build", "--quiet", "--release", "--package", "pope-client", "--example", "bench"], {
+    env: { CARGO_TARGET_DIR: inRoot("target") },
+  }));
+  const running = promisify(execFile)(inRoot("target/release/examples/bench"), url ? [url] : [], {
+    maxBuffer: Infinity,
+  });
+  const queries = workload.queries.flatMap(({ after, gte, lt }) => [after, gte, lt]);
+  running.child.stdin?.end([workload.rows, workload.fanout, ...queries].join(" "));
+  /** @type {Awaited<ReturnType<typeof play>> & import("./pope.mjs").Counts & { peakMemory: number }} */
+  const figures = JSON.parse((await running).stdout);
+  return withCounts(workload, checked(workload, figures));
+}
+
+/**
+ * Unencrypted SQLite in this process, with one durable transaction for each of POPE's insert calls.
+ * @param {Workload} workload Of the synthetic rows.
+ */
+export async function inSqlite(workload) {
+  const Database = createRequire(import.meta.url)(await betterSqlite3());
+  const folder = tempFolder();
+  const db = new Database(path.join(folder, "plain.db"));
+  try {
+    db.exec(`PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA cache_size = -${256 << 10};
+      CREATE TABLE rows (label INTEGER NOT NULL, text TEXT NOT NULL);
+      CREATE INDEX rows_by_label ON rows (label)`);
+    const insert = db.prepare("INSERT INTO rows VALUES (?, ?)");
+    const select = db.prepare("SELECT label, text FROM rows WHERE label >= ? AND label < ? ORDER BY label");
+    /** @type {import("./workload.mjs").Table} */
+    const table = {
+      insert: db.transaction((/** @type {import("./workload.mjs").Row[]} */ rows) => {
+        for (const { label, text } of rows) insert.run(label, text);
+      }),
+      query: (gte, lt) => select.all(gte, lt),
+    };
+    return checked(workload, await play(workload, workload.data, table));
+  } finally {
+    db.close();
+    fs.rmSync(folder, { recursive: true });
+  }
+}

@@ -1,0 +1,46 @@
+// npm run bench -- [PART]... [--rows N] [--runs N] [--images FOLDER]
+//
+// docs/performance.md says what each part measures, and how.
+
+import os from "node:os";
+import { parseArgs } from "node:util";
+import { choose, inRoot, main, ScriptError } from "../scripts/lib/process.mjs";
+import * as figures from "./parts/figures.mjs";
+import * as targets from "./parts/targets.mjs";
+
+const DEFAULT_PARTS = ["speed", "counts", "first", "writers"];
+
+await main(async () => {
+  const { parts, ...settings } = readArguments();
+  const chosen = choose({ ...targets, ...figures }, parts, DEFAULT_PARTS);
+  const memory = `${Math.round(os.totalmem() / 2 ** 30)} GiB`;
+  console.log(`${os.availableParallelism()} × ${os.cpus()[0]?.model}, ${memory}, Node ${process.versions.node}`);
+  for (const [name, part] of chosen) {
+    console.log(`\n== ${name} (load average ${os.loadavg()[0].toFixed(1)})`);
+    await part(settings);
+  }
+});
+
+function readArguments() {
+  try {
+    const { values, positionals } = parseArgs({
+      allowPositionals: true,
+      options: { rows: { type: "string" }, runs: { type: "string" }, images: { type: "string" } },
+    });
+    const [rows, runs = 3] = [whole("rows", values.rows, 1000), whole("runs", values.runs, 1)];
+    return { parts: positionals, rows, runs, images: values.images ?? inRoot("docs/images") };
+  } catch (error) {
+    throw new ScriptError(/** @type {Error} */ (error).message);
+  }
+}
+
+/**
+ * @param {string} name
+ * @param {string | undefined} given
+ * @param {number} least
+ */
+function whole(name, given, least) {
+  if (given === undefined) return undefined;
+  if (Number.isInteger(Number(given)) && Number(given) >= least) return Number(given);
+  throw new Error(`--${name} must be a whole number of at least ${least}`);
+}
