@@ -195,6 +195,7 @@ test("a later file is read under the collection's types, even with a token that 
   const zips = (await collection.where("pay", {}).toArray()).map(({ zip }) => zip);
   assert.deepEqual(zips, ["08123", "90210", "90210"]);
   await assert.rejects(importFile(db, "months", new Blob(["zip,pay\n1,0.125\n"])), /more than 2 decimal places/);
+  assert.match((await pope([...later, "--null", "90210"], { env })).stderr, /read other rows\. Repeat its options/);
   await assert.rejects(importFile(db, "months", first, { index: ["zip"] }), /no index on "zip"/);
 });
 

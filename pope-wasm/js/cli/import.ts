@@ -114,12 +114,10 @@ function summary(name: string, rows: number, before: number | string, after: num
 }
 
 function explainStop(error: unknown): never {
-  if (codeOf(error) === "CONFLICT") {
-    say(`pope: ${(error as Error).message}`);
-    throw new Failure(
-      EXIT.failed,
-      "An earlier import of this file, or under this --id, may have read other rows. Repeat its options, or use a new collection.",
-    );
+  // The client's own advice, a new id, would store some rows twice.
+  if (codeOf(error) === "CONFLICT" && /\bid\b/.test((error as Error).message)) {
+    const cause = "An earlier import of this file, or under this --id, read other rows.";
+    throw new Failure(EXIT.failed, `${cause} Repeat its options, or import into a new collection.`);
   }
   const { stored } = error as { stored?: number };
   if (stored) say(`Stopped with ${count(stored, "row")} stored. ${RESUME}`);

@@ -128,14 +128,12 @@ function mismatches(columns: Column[], { fields }: ReadOptions): Problem[] {
   const names = columns.map(({ name }) => name);
   const absent = Object.keys(fields).filter((name) => !names.includes(name));
   const extra = names.filter((name) => !Object.hasOwn(fields, name));
-  return [
-    ...extra.map((name) =>
-      problem(`The file has a column that the collection lacks. ${unknownName("field", name, absent)}`, name),
-    ),
-    ...absent
-      .filter((name) => !fields[name]?.nullable)
-      .map((name) => problem(`The file has no column for the field "${name}".`, name)),
-  ];
+  const problems = absent
+    .filter((name) => !fields[name]?.nullable)
+    .map((name) => problem(`The file has no column for the field "${name}".`, name));
+  if (extra.length === 0) return problems;
+  const lacking = `The file has ${count(extra.length, "column")} that the collection lacks.`;
+  return [problem(`${lacking} ${unknownName("field", extra[0], absent)}`, extra[0]), ...problems];
 }
 
 /** Converts every row, to find exactly which cells are bad. */
