@@ -11,6 +11,7 @@ use pope_core::protocol::Bytes;
 use pope_core::store::{Changes, Lane, MemoryStore, Page, Store, TreeKey, format};
 use pope_fuzz::edit::{ByteEdit, Number};
 use pope_fuzz::scene::{Action, Conditions, NAME, ROWS, Range, Scene, play};
+use pope_fuzz::support::buffer_pages;
 
 /// The rows that are deleted before the damage.
 const DELETED: u8 = 3;
@@ -46,8 +47,9 @@ async fn run(input: Input) {
     let pair = scene.pair.clone();
     pair.engine().checkpoint().await.unwrap();
 
+    let buffers = buffer_pages(&pair, NAME).await;
     for (record, edit) in input.damage.iter().take(8) {
-        damage(&pair.setup.store, *record, edit).await.unwrap();
+        damage(&pair.setup.store, &buffers, *record, edit).await.unwrap();
     }
     pair.restart();
     let mut written = false;
@@ -67,7 +69,12 @@ async fn run(input: Input) {
     }
 }
 
-async fn damage(store: &MemoryStore, record: Record, edit: &ByteEdit) -> Result<()> {
+async fn damage(
+    store: &MemoryStore,
+    buffers: &[(u64, Bytes)],
+    record: Record,
+    edit: &ByteEdit,
+) -> Result<()> {
     let entry = store.entry(NAME).await?.unwrap();
     let edited = |id, stored: &Bytes| rewrap(id, stored, Some(edit));
     let tree = TreeKey { collection: entry.key, epoch: 1, index: 0 };
@@ -90,9 +97,8 @@ async fn damage(store: &MemoryStore, record: Record, edit: &ByteEdit) -> Result<
             changes.nodes.push((*id, edited(*id, stored)));
         }
         Record::Buffer(pick) => {
-            let id = u64::from(pick % 64);
-            let stored = store.read_buffers(tree, &[id]).await?.remove(0);
-            changes.buffers.extend(stored.map(|stored| (id, edited(id, &stored))));
+            let (id, stored) = &buffers[usize::from(pick) % buffers.len()];
+            changes.buffers.push((*id, edited(*id, stored)));
         }
     }
     store.swap_tree(tree, checkpoint.version, changes).await.map(drop)

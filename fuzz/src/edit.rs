@@ -28,20 +28,32 @@ impl Number {
     }
 }
 
+/// An offset. Lengths and counts gather at the two ends of a record, around its opaque bytes.
+#[derive(Arbitrary, Clone, Copy, Debug)]
+pub enum Place {
+    Anywhere(u16),
+    NearStart(u8),
+    NearEnd(u8),
+}
+
 #[derive(Arbitrary, Clone, Debug)]
 pub enum ByteEdit {
-    Varint { at: u16, new: Number },
-    Set { at: u16, byte: u8 },
-    Splice { at: u16, remove: u8, insert: Vec<u8> },
-    Copy { from: u16, length: u8, to: u16 },
+    Varint { at: Place, new: Number },
+    Set { at: Place, byte: u8 },
+    Splice { at: Place, remove: u8, insert: Vec<u8> },
+    Copy { from: Place, length: u8, to: Place },
     Replace(Vec<u8>),
 }
 
 impl ByteEdit {
     pub fn apply(&self, bytes: &mut Vec<u8>) {
         let total = bytes.len();
-        let span = |at: u16, length: usize| {
-            let start = usize::from(at) % (total + 1);
+        let span = |at: Place, length: usize| {
+            let start = match at {
+                Place::Anywhere(at) => usize::from(at) % (total + 1),
+                Place::NearStart(at) => total.min(usize::from(at % 32)),
+                Place::NearEnd(at) => total.saturating_sub(usize::from(at % 32)),
+            };
             start..total.min(start + length)
         };
         let (range, new) = match *self {

@@ -2,6 +2,7 @@
 
 mod collections;
 mod concurrency;
+mod forged;
 mod guard;
 mod link;
 mod model;

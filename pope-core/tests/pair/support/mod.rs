@@ -11,9 +11,9 @@ use futures_util::future::BoxFuture;
 use pope_core::cipher::Key;
 use pope_core::client::{Database, Options};
 use pope_core::engine::{self, Engine, Host};
-use pope_core::protocol::Reply;
+use pope_core::protocol::{Bytes, Reply, varint};
 use pope_core::session::{self, Anyone, Authority, Service};
-use pope_core::store::MemoryStore;
+use pope_core::store::{MemoryStore, Store, TreeKey};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use std::sync::{Arc, Mutex};
@@ -171,4 +171,21 @@ pub fn cut_at_reply(wire: &Wire, mut is_it: impl FnMut(&Reply) -> bool + Send + 
         done = true;
         Verdict::Cut
     });
+}
+
+/// The stored buffer pages of a small collection's first index, by id.
+pub async fn buffer_pages(pair: &Pair, name: &str) -> Vec<(u64, Bytes)> {
+    let store = &pair.setup.store;
+    let collection = store.entry(name).await.unwrap().unwrap().key;
+    let tree = TreeKey { collection, epoch: 1, index: 0 };
+    let (_, root) = store.read_tree(tree).await.unwrap().nodes.remove(0);
+    // After the version and a flag come the tree's id, its watermark, and the last id that it used.
+    let mut manifest = &root[2..];
+    let [.., last] = [(); 4].map(|()| varint::take(&mut manifest).unwrap());
+    let ids: Vec<u64> = (last - 256..=last).collect();
+    let pages = store.read_buffers(tree, &ids).await.unwrap();
+    let pages: Vec<_> =
+        ids.into_iter().zip(pages).filter_map(|(id, page)| Some((id, page?))).collect();
+    assert!(!pages.is_empty());
+    pages
 }
