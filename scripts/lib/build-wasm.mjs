@@ -5,9 +5,9 @@ import os from "node:os";
 import path from "node:path";
 import { publish } from "./files.mjs";
 import { inRoot, root, run } from "./process.mjs";
+import { prepare } from "./shrink-wasm.mjs";
 import { step } from "./step.mjs";
 import { wasmBindgen, wasmOpt } from "./tools.mjs";
-import { trapPanics } from "./trap-panics.mjs";
 import { WASM_TARGET, wasmEnv, wasmTargetDir } from "./wasm-target.mjs";
 
 export const GENERATED = "pope-wasm/js/generated";
@@ -24,7 +24,7 @@ const FEATURES = [
   "simd",
 ];
 
-/** gzip sees only 32 kB back, so it does best on small functions, with the instances of a generic one side by side. */
+/** Inlining is left to LLVM: more of it gains no speed, and compresses badly. */
 const OPTIMISE = "--reorder-functions-by-name -O3 -s 1 -ocimfs 30 -fimfs 0 --strip-debug --strip-producers".split(" ");
 
 /** @param {{ quick?: boolean }} options `quick` leaves out wasm-opt. */
@@ -42,9 +42,7 @@ export async function buildWasm({ quick = false }) {
     await run(path.join(await wasmBindgen(), "wasm-bindgen"), [...options, compiled]);
     const wasm = path.join(staging, WASM_FILE);
     if (!quick) {
-      const module = new Uint8Array(fs.readFileSync(wasm));
-      trapPanics(module);
-      fs.writeFileSync(wasm, module);
+      fs.writeFileSync(wasm, prepare(new Uint8Array(fs.readFileSync(wasm))));
       const features = FEATURES.map((feature) => `--enable-${feature}`);
       await run(await wasmOpt(), [...OPTIMISE, ...features, wasm, "-o", wasm]);
     }
