@@ -147,7 +147,7 @@ impl Collection {
             let fenced = self.update(|record| {
                 pending(record, target, epoch)?;
                 // Writers get a turn between two fences.
-                let free = record.fence + FENCE_MS < now;
+                let free = record.fence.saturating_add(FENCE_MS) < now;
                 record.fence = if free { now + FENCE_MS } else { record.fence };
                 Ok(free)
             });

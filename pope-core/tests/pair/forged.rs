@@ -1,6 +1,8 @@
 //! Stored records that are wrong under a checksum that fits, as a faulty server could write them.
 
-use crate::support::{Pair, QUIET, buffer_pages, definition, insert_numbers, numbered_fields};
+use crate::support::{
+    Pair, QUIET, buffer_pages, definition, insert_numbers, numbered_fields, numbers,
+};
 use pope_core::client::Collection;
 use pope_core::client::query::Order;
 use pope_core::protocol::{Bytes, Epoch, Rekey, Reply, Request, varint};
@@ -71,17 +73,17 @@ async fn use_everything(pair: &Pair) {
     assert_eq!(panics_here(), panics);
 }
 
-/// Begins a rekey and tries to commit it with nothing copied.
+/// Begins or resumes a rekey, and tries to commit it with nothing copied.
 async fn fence_writes(collection: &Collection) -> Result<()> {
     let (link, target) = (collection.link(), &collection.opened().target);
     let Reply::Collection(info) = link.request(Request::Open { name: NAME.into() }).await? else {
         panic!("not a collection")
     };
     let Epoch { settings, header, .. } = info.current;
+    let epoch = info.pending.map_or(info.next_epoch, |pending| pending.number);
     let begin = Rekey::Begin { old: header.clone(), settings, header };
     for step in [begin, Rekey::Commit { fence: true }] {
-        link.request(Request::Rekey { target: target.clone(), epoch: info.next_epoch, step })
-            .await?;
+        link.request(Request::Rekey { target: target.clone(), epoch, step }).await?;
     }
     Ok(())
 }
@@ -104,8 +106,11 @@ fn panics_here() -> u32 {
 async fn no_number_in_a_catalog_entry_crashes_the_server() {
     // The id and the sealed header are opaque; the numbers lie after each.
     for at in (16..24).chain(-8..0) {
-        for number in EXTREMES {
+        for (number, rekeying) in EXTREMES.into_iter().flat_map(|n| [(n, false), (n, true)]) {
             let (pair, tree) = refined().await;
+            if rekeying {
+                fence_writes(&numbers(&pair.connect().await).await).await.unwrap();
+            }
             let store = &pair.setup.store;
             let entry = store.entry(NAME).await.unwrap().unwrap();
             let record = forge(0, &entry.record, at, number);
