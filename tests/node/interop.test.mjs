@@ -41,22 +41,20 @@ const ROWS = [0, 1, 2].map((row) =>
 const run = promisify(execFile);
 let built;
 
-async function interop(command, name, { key, passphrase }) {
+async function build() {
   // The whole workspace's features are those of `cargo test`, whose build this then reuses.
-  built ??= run("cargo", ["build", "--workspace", "--example", "interop", "--message-format=json"], {
-    cwd: root,
-    maxBuffer: 1 << 26,
-  });
-  const { executable } = (await built).stdout
-    .trim()
-    .split("\n")
-    .map(JSON.parse)
-    .findLast((message) => message.executable);
+  const args = ["build", "--workspace", "--example", "interop", "--message-format=json"];
+  const { stdout } = await run("cargo", args, { cwd: root, maxBuffer: 1 << 26 });
+  const messages = stdout.trim().split("\n").map(JSON.parse);
+  return messages.findLast((message) => message.executable).executable;
+}
+
+async function interop(command, name, { key, passphrase }) {
   // The other Unicode form, so that both clients must normalise alike.
   const secret = key ? { POPE_KEY: key.export() } : { POPE_PASSPHRASE: passphrase.normalize("NFD") };
-  return (
-    await run(executable, [command, name], { env: { POPE_URL: (await sharedServer()).url, ...secret } })
-  ).stdout.trim();
+  const env = { POPE_URL: (await sharedServer()).url, ...secret };
+  const { stdout } = await run(await (built ??= build()), [command, name], { env });
+  return stdout.trim();
 }
 
 for (const [kind, secret] of Object.entries({

@@ -2,7 +2,18 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import { inspect } from "node:util";
 import { Key } from "pope-wasm";
-import { column, fails, filled, freshName, numbered, NUMBERS, open, range } from "./support.mjs";
+import {
+  column,
+  fails,
+  filled,
+  freshName,
+  numbered,
+  NUMBERS,
+  open,
+  range,
+  recorder,
+  sharedServer,
+} from "./support.mjs";
 
 const shown = (value) =>
   [inspect(value, { showHidden: true, depth: Infinity, getters: true }), JSON.stringify(value), String(value)].join();
@@ -95,6 +106,24 @@ test("every row is readable while a rekey is interrupted and run again, and no w
   await Promise.all([collection.rekey(), other.insert({ n: 30_000 }), other.where("n", { eq: 0 }).delete()]);
   await other.insert({ n: 30_001 });
   assert.deepEqual(await column(collection.where("n", {}), "n"), range(30_002).slice(1));
+});
+
+test("a damaged row fails a scan and a rekey, until skipDamaged removes it", async (t) => {
+  const key = await Key.generate();
+  const { name } = (await filled(t, NUMBERS, numbered(3), { key })).collection;
+  const reopen = async (options) => (await open(t, { key, ...options })).collection(name);
+  // Only a write is this long, and its sealed row comes just before the end.
+  const { url } = await recorder(
+    t,
+    (await sharedServer()).url,
+    (frame) => frame.length > 100 && (frame[frame.length - 5] ^= 1),
+  );
+  await (await reopen({ url })).insert({ n: 3 });
+  await fails("INTEGRITY", async () => (await reopen()).scan().toArray());
+  await fails("INTEGRITY", async () => (await reopen()).rekey());
+  const collection = await reopen();
+  assert.deepEqual(await collection.rekey({ skipDamaged: true }), { rows: 3, damaged: [3] });
+  assert.deepEqual(await column(collection.where("n", {}), "n"), range(3));
 });
 
 test("a leakage budget stops new comparisons, and allows those already paid for", async (t) => {

@@ -101,15 +101,18 @@ export async function proxied(t) {
   return proxy;
 }
 
-/** A WebSocket relay that records requests and whole frames. In the TCP stream, a client's frames are masked. */
-export async function recorder(t, url) {
+/**
+ * A WebSocket relay that records requests and whole frames, and lets `alter` change the client's in place. In the TCP
+ * stream, those are masked.
+ */
+export async function recorder(t, url, alter = () => undefined) {
   const [requests, frames] = [[], []];
   const listener = new WebSocketServer({ host: "127.0.0.1", port: 0 });
   listener.on("connection", (client, request) => {
     requests.push([request.url, ...request.rawHeaders].join("\n"));
     const server = new WebSocket(url, client.protocol).on("error", () => client.terminate());
     const opened = once(server, "open");
-    client.on("message", (frame) => (frames.push(frame), opened.then(() => server.send(frame))));
+    client.on("message", (frame) => (alter(frame), frames.push(frame), opened.then(() => server.send(frame))));
     server.on("message", (frame) => (frames.push(frame), client.send(frame)));
     client.on("close", () => server.close());
   });

@@ -1,12 +1,13 @@
 //! The working keys of one epoch: they seal and open labels, rows and cursor tokens.
 
-use super::random::{self, Stream};
+use super::random;
 use super::schedule::{self, Wiped};
 use crate::limits::{FRAME_BYTES, LABEL_TAG_BYTES, SEALED_ROW_BYTES};
 use crate::protocol::{Batch, CollectionId, SealedRow, varint};
 use crate::schema::{PlainRows, Schema};
 use crate::{Code, Result};
 use base64ct::{Base64UrlUnpadded, Encoding};
+use pope_modes::Keystream;
 use pope_modes::aead::{self, Aead, NONCE_BYTES, TAG_BYTES};
 use pope_modes::siv::Siv;
 use std::borrow::Cow;
@@ -63,10 +64,15 @@ impl Keys {
 
     /// Seals the rows that `order` names, in that order. They must be of this epoch's schema.
     pub fn seal(&self, rows: &PlainRows, order: &[u32]) -> Result<Batch> {
-        Ok(self.seal_from(Stream::new(&random::secret()?), rows, order))
+        Ok(self.seal_from(Keystream::new(&*random::secret()?), rows, order))
     }
 
-    pub(super) fn seal_from(&self, mut random: Stream, rows: &PlainRows, order: &[u32]) -> Batch {
+    pub(super) fn seal_from(
+        &self,
+        mut random: Keystream,
+        rows: &PlainRows,
+        order: &[u32],
+    ) -> Batch {
         // The rows of a batch share 16 random bytes of nonce, and count up from the other 8.
         let mut nonce = [0; NONCE_BYTES];
         random.fill(&mut nonce);
@@ -105,7 +111,7 @@ impl Keys {
     fn seal_labels(
         &self,
         rows: &[&[u8]],
-        random: &mut Stream,
+        random: &mut Keystream,
         plain: &mut Vec<u8>,
         out: &mut [u8],
     ) {

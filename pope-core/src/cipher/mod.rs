@@ -16,5 +16,5 @@ pub use header::Header;
 pub use key::{Key, Secret};
 pub use keys::{Keys, RowId};
 pub use passphrase::Passphrase;
-pub use random::{permutation, random};
+pub use random::{Shuffle, permutation, random};
 pub use resume::{Resume, stable_len};

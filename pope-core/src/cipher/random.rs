@@ -16,7 +16,7 @@ pub fn permutation(n: usize) -> Result<Vec<u32>> {
     if n < 2 {
         return Ok(vec![0; n]);
     }
-    Ok(Stream::new(&secret()?).permutation(n))
+    Ok(Shuffle::new(n)?.finish())
 }
 
 pub(super) fn secret() -> Result<Wiped> {
@@ -30,39 +30,48 @@ fn fill(bytes: &mut [u8]) -> Result<()> {
     })
 }
 
-/// The random bytes that follow from a seed.
-pub(super) struct Stream(Keystream);
+/// A Fisher-Yates shuffle from the last place down, which draws by Lemire's method from the
+/// little-endian 32-bit words of a keystream. A resumable insert relies on it, so it must never change.
+pub struct Shuffle {
+    stream: Keystream,
+    order: Vec<u32>,
+    /// The places from this one up are settled.
+    choices: u32,
+}
 
-impl Stream {
-    pub fn new(seed: &Wiped) -> Self {
-        Self(Keystream::new(seed))
+impl Shuffle {
+    pub fn new(n: usize) -> Result<Self> {
+        Ok(Self::seeded(&secret()?, n))
     }
 
-    pub fn fill(&mut self, bytes: &mut [u8]) {
-        self.0.fill(bytes);
+    pub(super) fn seeded(seed: &Wiped, n: usize) -> Self {
+        let choices = u32::try_from(n).expect("a window has fewer than 2^32 rows");
+        Self { stream: Keystream::new(seed), order: (0..choices).collect(), choices }
     }
 
-    /// A Fisher-Yates shuffle from the last place down, which draws by Lemire's method from
-    /// little-endian 32-bit words. A resumable insert relies on it, so it must never change.
-    pub fn permutation(mut self, n: usize) -> Vec<u32> {
-        let n = u32::try_from(n).expect("a window has fewer than 2^32 rows");
-        let mut order: Vec<u32> = (0..n).collect();
+    /// Works for a few milliseconds at most, and says whether there is more to do.
+    pub fn advance(&mut self) -> bool {
         let mut words = [[0; 4]; 64];
-        let mut unused = 0..0;
-        let mut choices = n;
-        while choices > 1 {
-            let Some(word) = unused.next() else {
-                self.fill(words.as_flattened_mut());
-                unused = 0..words.len();
-                continue;
-            };
-            let product = u64::from(u32::from_le_bytes(words[word])) * u64::from(choices);
-            let low = product as u32;
-            if low >= choices || low >= choices.wrapping_neg() % choices {
-                choices -= 1;
-                order.swap(choices as usize, (product >> 32) as usize);
+        for _ in 0..1024 {
+            if self.choices < 2 {
+                return false;
+            }
+            self.stream.fill(words.as_flattened_mut());
+            for &word in &words {
+                let choices = self.choices;
+                let product = u64::from(u32::from_le_bytes(word)) * u64::from(choices);
+                let low = product as u32;
+                if choices > 1 && (low >= choices || low >= choices.wrapping_neg() % choices) {
+                    self.choices -= 1;
+                    self.order.swap(self.choices as usize, (product >> 32) as usize);
+                }
             }
         }
-        order
+        true
+    }
+
+    pub fn finish(mut self) -> Vec<u32> {
+        while self.advance() {}
+        self.order
     }
 }

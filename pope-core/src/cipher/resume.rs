@@ -2,7 +2,7 @@
 //!
 //! An insert may resume under a later release, so none of this may change.
 
-use super::random::Stream;
+use super::random::Shuffle;
 use super::schedule::{self, Wiped};
 use crate::protocol::WriteId;
 use crate::schema::PlainRows;
@@ -20,8 +20,8 @@ impl Resume {
     }
 
     /// The order in which a window's `n` rows are sent.
-    pub fn permutation(&self, window: u64, n: usize) -> Vec<u32> {
-        Stream::new(&schedule::shuffle_seed(&self.0, window)).permutation(n)
+    pub fn shuffle(&self, window: u64, n: usize) -> Shuffle {
+        Shuffle::seeded(&schedule::shuffle_seed(&self.0, window), n)
     }
 
     /// A keyed digest of the rows that `order` names, which a rekey does not change.

@@ -3,11 +3,11 @@
 //! They pin the stored formats: a change that alters one makes existing collections unreadable.
 
 use super::passphrase::Stretch;
-use super::random::Stream;
 use super::{Header, Key, Passphrase, Secret};
 use crate::Result;
 use crate::protocol::Target;
 use crate::schema::{Field, PlainRows, Schema, Type, Value};
+use pope_modes::Keystream;
 use sha2::{Digest, Sha256};
 use std::sync::Arc;
 use zeroize::Zeroizing;
@@ -38,7 +38,7 @@ pub fn vectors() -> Result<Vec<Vector>> {
 
     let keys = header.keys(&ID);
     let order: Vec<u32> = (0..7).map(|at| at % 2).collect();
-    let batch = keys.seal_from(Stream::new(&seed), &rows, &order);
+    let batch = keys.seal_from(Keystream::new(&seed), &rows, &order);
     let (mut opened, mut labels, mut label) = (PlainRows::new(), Vec::new(), Vec::new());
     for row in batch.parse(settings.stride())? {
         keys.open_row(row, &mut opened)?;
@@ -48,7 +48,7 @@ pub fn vectors() -> Result<Vec<Vector>> {
         }
     }
     let insert = header.resume("import");
-    let shuffle = insert.permutation(2, 100_000).into_iter().flat_map(u32::to_le_bytes);
+    let shuffle = insert.shuffle(2, 100_000).finish().into_iter().flat_map(u32::to_le_bytes);
 
     let actual = [
         key.export().to_string(),

@@ -115,7 +115,7 @@ fn a_resumable_insert_derives_the_same_after_a_rekey_that_adds_a_field() {
     let new = old.rekeyed(Arc::new(Schema::new(added).unwrap())).unwrap();
     let derive = |header: &Header, id| {
         let (resume, rows) = (header.resume(id), plain_rows(header.schema(), 3));
-        (resume.write_id(0, 1), resume.permutation(0, 50), resume.digest(&rows, &[2, 0]))
+        (resume.write_id(0, 1), resume.shuffle(0, 50).finish(), resume.digest(&rows, &[2, 0]))
     };
     let first = derive(&old, "a");
     assert_eq!(first, derive(&new, "a"));
@@ -124,7 +124,7 @@ fn a_resumable_insert_derives_the_same_after_a_rekey_that_adds_a_field() {
     }
     let (resume, rows) = (old.resume("a"), plain_rows(old.schema(), 3));
     assert_ne!(first.0, resume.write_id(1, 0));
-    assert_ne!(first.1, resume.permutation(1, 50));
+    assert_ne!(first.1, resume.shuffle(1, 50).finish());
     assert_ne!(first.2, resume.digest(&rows, &[2, 1]));
 }
 
@@ -133,7 +133,7 @@ fn the_shuffle_gives_each_order_equally_often() {
     let resume = Resume([8; 32].into());
     let mut counts = std::collections::HashMap::<_, u32>::new();
     for window in 0..12_000 {
-        *counts.entry(resume.permutation(window, 4)).or_default() += 1;
+        *counts.entry(resume.shuffle(window, 4).finish()).or_default() += 1;
     }
     assert_eq!(counts.len(), 24);
     assert!(counts.values().all(|count| (420..580).contains(count)), "{counts:?}");

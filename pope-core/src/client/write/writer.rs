@@ -282,13 +282,21 @@ impl Writer {
         let count = u32::try_from(changes.len())
             .map_err(|_| Code::TooLarge.error("the rows are too many to shuffle; stream them"))?;
         let order = match &self.resume {
-            Some(resume) => resume.permutation(window, changes.len()),
             // Position order tells the server nothing, and packs best.
             None if changes.rows.is_empty() => {
                 changes.positions.sort_unstable();
                 (0..count).collect()
             }
-            None => cipher::permutation(changes.len())?,
+            resume => {
+                let mut shuffle = match resume {
+                    Some(resume) => resume.shuffle(window, changes.len()),
+                    None => cipher::Shuffle::new(changes.len())?,
+                };
+                while shuffle.advance() {
+                    self.collection.link().pause().await;
+                }
+                shuffle.finish()
+            }
         };
         let changes = Arc::new(changes);
         let mut names = match self.resume.clone() {
