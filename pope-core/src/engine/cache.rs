@@ -48,6 +48,11 @@ impl Cache {
         lock(&self.state).bytes
     }
 
+    /// Evicts pages until this many more bytes would fit.
+    pub fn make_room(&self, bytes: usize) {
+        lock(&self.state).shrink_to(self.capacity.saturating_sub(bytes));
+    }
+
     /// The page that holds a position.
     pub fn log_page(&self, lane: Lane, position: u64) -> Option<Arc<LogPage>> {
         let mut state = lock(&self.state);
@@ -103,6 +108,10 @@ impl State {
         self.slots.insert(key, Slot { value, bytes, used: false });
         self.queue.push_back(key);
         self.bytes += bytes;
+        self.shrink_to(capacity);
+    }
+
+    fn shrink_to(&mut self, capacity: usize) {
         while self.bytes > capacity
             && let Some(oldest) = self.queue.pop_front()
         {

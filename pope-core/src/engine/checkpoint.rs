@@ -140,12 +140,13 @@ impl Index {
 }
 
 impl Locked<'_> {
-    /// Saves the tree if unsaved pages have outgrown their share of memory.
-    pub async fn save_if_full(&mut self) -> Result<()> {
+    /// Saves the tree if unsaved pages have outgrown their share of memory, or its own pass `most`.
+    pub async fn save_if_full(&mut self, most: usize) -> Result<()> {
         let context = self.index.context();
-        let budget = context.options.cache_bytes / 4;
+        let budget = context.options.unsaved_bytes();
         let (total, own) = (self.loaded_mut().account(), self.tree().resident());
-        if (total <= budget || own <= budget / 8) && (total <= budget + budget / 2 || own == 0) {
+        let full = (total > budget && own > budget / 8) || (total > budget + budget / 2 && own > 0);
+        if !full && own <= most {
             return Ok(());
         }
         if total > budget + OVERDRAFT_BYTES {
@@ -164,6 +165,8 @@ impl Locked<'_> {
         let loaded = self.loaded_mut();
         // A sweep under way has listed its pages, so none may be joined.
         let sweeping = loaded.tree.watermark().deletes < loaded.sweep_to;
+        // The saved pages will need this room anyway, and until then their encoded copies use it.
+        context.cache.make_room(loaded.tree.resident());
         let changes = loaded.tree.changes(|id| context.cache.buffer(key, id).filter(|_| !sweeping));
         let dead = changes.dead_buffers.clone();
         let swapped = context.store.swap_tree(key, loaded.version, changes).await;

@@ -105,7 +105,7 @@ impl<'a> Descent<'a> {
                     locked.tree_mut().rebalance(node);
                 }
             }
-            locked.save_if_full().await?;
+            locked.save_if_full(usize::MAX).await?;
             if done {
                 return Ok(locked);
             }

@@ -21,6 +21,8 @@ use std::sync::Arc;
 
 /// How many pages are read at a time when there may be any number.
 const PAGES_AT_ONCE: usize = 128;
+/// A sweep changes each page once, so it gains nothing from keeping more than this unsaved.
+const SWEPT_BYTES: usize = 8 << 20;
 
 pub(super) struct Index {
     pub key: TreeKey,
@@ -306,7 +308,7 @@ impl<'a> Locked<'a> {
                     (None, _) => {}
                 }
             }
-            self.save_if_full().await?;
+            self.save_if_full(SWEPT_BYTES).await?;
         }
     }
 }

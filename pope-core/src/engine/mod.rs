@@ -31,13 +31,21 @@ use std::time::Duration;
 
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// Memory for pages: three quarters for the cache, and one for those that await a checkpoint.
+    /// Memory for pages: a quarter, up to 64 MiB, for those that await a checkpoint, and the rest
+    /// for the cache.
     pub cache_bytes: usize,
     /// How long refinement may wait for a checkpoint.
     pub checkpoint_after: Duration,
     /// How long automatic compaction leaves deleted rows and old epochs, for queries that this
     /// server cannot see: those that are reconnecting, or running on another server.
     pub grace: Duration,
+}
+
+impl Options {
+    /// A checkpoint copies these pages and is one commit, so their share cannot grow without end.
+    fn unsaved_bytes(&self) -> usize {
+        (self.cache_bytes / 4).min(64 << 20)
+    }
 }
 
 impl Default for Options {
@@ -106,7 +114,7 @@ impl Engine {
             id: if store.is_shared() { checkpoint::random(&*host) } else { 0 },
             store,
             host,
-            cache: Cache::new(options.cache_bytes / 4 * 3),
+            cache: Cache::new(options.cache_bytes - options.unsaved_bytes()),
             options,
             unsaved: AtomicUsize::new(0),
             metrics: Mutex::default(),
