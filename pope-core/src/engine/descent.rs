@@ -217,9 +217,11 @@ impl<'a> Descent<'a> {
     ) -> Result<()> {
         let width = locked.tree().width;
         let base = plan.first().map_or(0, |planned| planned.first);
-        let mut parts = vec![Entries::default(); self.frontier.slots() - base];
+        // Counting first lets each part be allocated once.
+        let mut sizes = vec![0; self.frontier.slots() - base];
+        let mut moves = Vec::with_capacity(sent.bytes / width);
         // For each slot, the last node that it was found to lie under.
-        let mut checked = vec![usize::MAX; parts.len()];
+        let mut checked = vec![usize::MAX; sizes.len()];
         let mut routed = Vec::new();
         for (queued, entries) in &sent.pages {
             let planned = &plan[queued.planned];
@@ -235,7 +237,7 @@ impl<'a> Descent<'a> {
                 let part = varint::take(&mut answer)
                     .and_then(|part| usize::try_from(part).ok()?.checked_add(planned.first - base));
                 let part =
-                    part.filter(|&part| part < parts.len()).ok_or_else(|| malformed("route"))?;
+                    part.filter(|&part| part < sizes.len()).ok_or_else(|| malformed("route"))?;
                 if checked[part] != queued.planned {
                     self.frontier
                         .answer(base + part, planned.slot)
@@ -243,13 +245,19 @@ impl<'a> Descent<'a> {
                     checked[part] = queued.planned;
                 }
                 if remaining.next_if_eq(&&position).is_some() {
-                    parts[part].push(position, label);
+                    sizes[part] += 1;
+                    moves.push((part, position, label));
                 }
             }
             routed.extend(page.map(|_| *queued));
         }
         if !answer.is_empty() {
             return Err(malformed("route"));
+        }
+        let mut parts: Vec<_> =
+            sizes.into_iter().map(|size| Entries::with_capacity(size, width)).collect();
+        for (part, position, label) in moves {
+            parts[part].push(position, label);
         }
         // Nothing below can fail, so a bad answer leaves the tree as it was.
         let tree = locked.tree_mut();

@@ -65,11 +65,7 @@ impl Log {
         column: Range<usize>,
         erased: impl Fn(u64) -> Result<()>,
     ) -> Result<Entries> {
-        let count = (range.end - range.start) as usize;
-        let mut entries = Entries {
-            positions: Vec::with_capacity(count),
-            labels: Vec::with_capacity(count * column.len()),
-        };
+        let mut entries = Entries::with_capacity((range.end - range.start) as usize, column.len());
         let mut next = range.start;
         let mut copy = |page: &LogPage, next: &mut u64| {
             while *next < range.end && page.range.contains(next) {

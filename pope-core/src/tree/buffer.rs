@@ -11,6 +11,10 @@ pub struct Entries {
 }
 
 impl Entries {
+    pub fn with_capacity(count: usize, width: usize) -> Self {
+        Self { positions: Vec::with_capacity(count), labels: Vec::with_capacity(count * width) }
+    }
+
     #[inline]
     pub fn push(&mut self, position: u64, label: &[u8]) {
         self.positions.push(position);
