@@ -58,6 +58,11 @@ pub async fn serve(options: Serve) -> Result<()> {
         .transpose()?;
 
     let store = options.keys.location.open(&options.remote, Access::Create).await?.store();
+    if store.is_shared() && !options.no_auth && !options.keys.path().exists() {
+        tracing::warn!(
+            "making a new secret file; every server on this database needs the same one"
+        );
+    }
     let keyring =
         (!options.no_auth).then(|| Keyring::open(options.keys.path())).transpose()?.map(Arc::new);
     let authority =

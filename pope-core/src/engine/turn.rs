@@ -174,6 +174,8 @@ impl Index {
             }
             if servers.len() > 1 {
                 (state.phase, state.brief) = (Phase::Closing, BRIEF_TURNS + 1);
+            }
+            if state.phase == Phase::Closing {
                 wanted_since.get_or_insert(context.host.now());
             }
             let quiet = context.age(state.progress);

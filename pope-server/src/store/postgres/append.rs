@@ -34,8 +34,9 @@ const APPEND: Sql = Sql::once(
         INSERT INTO pope_receipts
         SELECT $1, receipt.* FROM head, unnest($11::bytea[], $12::int8[], $13::bytea[]) AS receipt
     ), forgotten AS (
-        DELETE FROM pope_receipts
-        WHERE collection = $1 AND id = ANY ($14) AND expires IS NOT NULL AND EXISTS (SELECT FROM head)
+        DELETE FROM pope_receipts WHERE (collection = $1) IS TRUE AND expires IS NOT NULL AND ctid = ANY (ARRAY(
+            SELECT (SELECT ctid FROM pope_receipts WHERE collection = $1 AND id = old)
+            FROM head, unnest($14::bytea[]) AS old))
     )
     SELECT rows, deletes FROM head",
 );

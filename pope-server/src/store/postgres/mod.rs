@@ -2,6 +2,11 @@
 //!
 //! Each change is one statement, so it costs one round trip, and a server that stalls holds no
 //! lock. Only a very large checkpoint takes several.
+//!
+//! Collections differ in size by orders of magnitude, so statistics mislead the planner: given
+//! `id = ANY (…)` it may search the array for each of a collection's rows. A list of keys is
+//! therefore looked up one by one in a subquery, and those rows are deleted by address. `IS TRUE`
+//! keeps the planner from preferring an index there.
 
 mod address;
 mod append;

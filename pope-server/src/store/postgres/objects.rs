@@ -45,7 +45,8 @@ const MOVE: Sql = Sql::once(
     ), moved AS (
         UPDATE pope_pages SET object = $2, labels = NULL, rows = NULL,
             page_at = ($6::int8[])[array_position($5, stop)], labels_at = ($7::int8[])[array_position($5, stop)]
-        WHERE collection = $1 AND lane = $3 AND stop = ANY ($5::int8[]) AND EXISTS (SELECT FROM live)
+        WHERE collection = $1 AND lane = $3 AND stop = ANY ($5::int8[])
+          AND stop BETWEEN ($5::int8[])[1] AND ($5::int8[])[cardinality($5)] AND EXISTS (SELECT FROM live)
     )
     SELECT FROM live",
 );
@@ -54,7 +55,7 @@ const MOVE: Sql = Sql::once(
 const GARBAGE: Sql = Sql::idempotent(
     "SELECT collection, object, state = 'pending' FROM pope_objects AS listed
      WHERE state <> 'live' AND (state = 'doomed' OR created < now() - interval '10 minutes')
-       AND NOT EXISTS (SELECT FROM pope_pages WHERE object = listed.object AND collection = listed.collection)
+       AND (SELECT 1 FROM pope_pages WHERE object = listed.object AND collection = listed.collection LIMIT 1) IS NULL
        AND (SELECT pg_try_advisory_xact_lock($1))
      LIMIT 256",
 );

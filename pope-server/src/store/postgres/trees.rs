@@ -41,16 +41,18 @@ const SWAP: Sql = Sql::once(
         ON CONFLICT (collection, epoch, tree) DO UPDATE SET version = $5 WHERE pope_trees.version = $4
         RETURNING 1
     ), dead_nodes AS (
-        DELETE FROM pope_nodes WHERE collection = $1 AND epoch = $2 AND tree = $3
-          AND id = ANY (CASE WHEN $6 THEN ARRAY(
-              SELECT id FROM pope_nodes WHERE collection = $1 AND epoch = $2 AND tree = $3) ELSE $7 END)
-          AND EXISTS (SELECT FROM won)
+        DELETE FROM pope_nodes WHERE (collection = $1) IS TRUE AND ctid = ANY (ARRAY(
+            SELECT ctid FROM won, pope_nodes WHERE $6 AND collection = $1 AND epoch = $2 AND tree = $3
+            UNION ALL
+            SELECT (SELECT ctid FROM pope_nodes WHERE collection = $1 AND epoch = $2 AND tree = $3 AND id = dead)
+            FROM won, unnest($7::int8[]) AS dead))
         RETURNING 1
     ), dead_buffers AS (
-        DELETE FROM pope_buffers WHERE collection = $1 AND epoch = $2 AND tree = $3
-          AND id = ANY (CASE WHEN $6 THEN ARRAY(
-              SELECT id FROM pope_buffers WHERE collection = $1 AND epoch = $2 AND tree = $3) ELSE $8 END)
-          AND EXISTS (SELECT FROM won)
+        DELETE FROM pope_buffers WHERE (collection = $1) IS TRUE AND ctid = ANY (ARRAY(
+            SELECT ctid FROM won, pope_buffers WHERE $6 AND collection = $1 AND epoch = $2 AND tree = $3
+            UNION ALL
+            SELECT (SELECT ctid FROM pope_buffers WHERE collection = $1 AND epoch = $2 AND tree = $3 AND id = dead)
+            FROM won, unnest($8::int8[]) AS dead))
         RETURNING 1
     ), nodes AS (
         INSERT INTO pope_nodes SELECT $1, $2, $3, node.* FROM won, unnest($9::int8[], $10::bytea[]) AS node

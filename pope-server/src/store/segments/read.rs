@@ -38,9 +38,16 @@ pub struct Placement {
     pub bytes: u64,
 }
 
-/// By collection and object, with the size. The least recently used comes first.
+/// The least recently used comes first.
 #[derive(Default)]
-pub struct LabelCache(Mutex<VecDeque<((i64, i64), u64, Labels)>>);
+pub struct LabelCache(Mutex<VecDeque<Slot>>);
+
+struct Slot {
+    /// The collection and the object.
+    name: (i64, i64),
+    bytes: u64,
+    labels: Labels,
+}
 
 /// Readers of one object's labels share a request.
 type Labels = Arc<OnceCell<Bytes>>;
@@ -131,15 +138,19 @@ impl Bucket {
 impl LabelCache {
     fn slot(&self, name: (i64, i64), bytes: u64) -> Labels {
         let mut slots = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = slots.iter().rposition(|slot| slot.0 == name).and_then(|at| slots.remove(at));
+        let known =
+            slots.iter().rposition(|slot| slot.name == name).and_then(|at| slots.remove(at));
         // The least charge keeps the list short enough to search.
-        let slot = known
-            .unwrap_or_else(|| (name, bytes.clamp(64 << 10, LABEL_CACHE_BYTES), Labels::default()));
-        let labels = slot.2.clone();
+        let slot = known.unwrap_or_else(|| Slot {
+            name,
+            bytes: bytes.clamp(64 << 10, LABEL_CACHE_BYTES),
+            labels: Labels::default(),
+        });
+        let labels = slot.labels.clone();
         slots.push_back(slot);
-        let mut total: u64 = slots.iter().map(|slot| slot.1).sum();
+        let mut total: u64 = slots.iter().map(|slot| slot.bytes).sum();
         while total > LABEL_CACHE_BYTES {
-            total -= slots.pop_front().map_or(total, |slot| slot.1);
+            total -= slots.pop_front().map_or(total, |slot| slot.bytes);
         }
         labels
     }
