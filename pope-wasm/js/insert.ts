@@ -7,20 +7,22 @@ import { invalid, PopeError } from "./errors.js";
 import type { Source } from "./layout.js";
 
 /** The most of an array that is shuffled as one. WebAssembly has 4 GiB in all, and never gives any back. */
-const WHOLE_BYTES = 512 << 20;
+const WHOLE_BYTES = 256 << 20;
+
+const LEAST_WINDOW = 65_536;
 
 type Rows = Iterable<unknown> | AsyncIterable<unknown>;
 
 export async function insertMany(source: Source, rows: unknown, options: unknown): Promise<number> {
   const checked = callOptions(options, "id", "window");
   const id = ifGiven(checked.id, (value) => text(value, "id"));
-  const window = ifGiven(checked.window, (value) => whole(value, "window", 65_536));
+  const window = ifGiven(checked.window, (value) => whole(value, "window", LEAST_WINDOW));
   if (typeof rows !== "object" || rows === null || !(Symbol.iterator in rows || Symbol.asyncIterator in rows)) {
     throw invalid("insertMany takes an array, an iterable or an async iterable of rows");
   }
   const { handle } = source;
 
-  async function send(call: Call, total: number | undefined) {
+  async function send(call: Call, window: number | undefined, total?: number) {
     handle.openInserter(call.task, id, false, window, total);
     await feed(call, source, rows as Rows, (chunk, width, first) => handle.insertRows(call.task, chunk, width, first));
   }
@@ -32,12 +34,12 @@ export async function insertMany(source: Source, rows: unknown, options: unknown
       if (held > WHOLE_BYTES) handle.checkRows(chunk, width, first);
       else held += await handle.insertRows(call.task, chunk, width, first);
     });
-    // Every row has been checked and none sent, so the array can start again as a stream.
-    if (held > WHOLE_BYTES) await send(call, array.length);
+    // Every row has been checked and none sent, so the array can start again as a stream, in the largest windows.
+    if (held > WHOLE_BYTES) await send(call, Math.max(array.length, LEAST_WINDOW), array.length);
   }
 
   return run(checked, (call) =>
-    write(call, () => (Array.isArray(rows) ? sendArray(call, rows) : send(call, undefined))),
+    write(call, () => (Array.isArray(rows) ? sendArray(call, rows) : send(call, window))),
   );
 }
 

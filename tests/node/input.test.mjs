@@ -73,6 +73,16 @@ test("an array is checked whole, and its error names the row but not the value",
   assert.deepEqual(db.stats(), before);
 });
 
+test("an array too large to shuffle at once is still checked whole, and stored", async (t) => {
+  const { collection } = await filled(t, { ...NUMBERS, raw: { type: "bytes" } }, []);
+  const raw = new Uint8Array(1_000_000);
+  const rows = range(275).map((n) => ({ n, raw }));
+  await fails("INVALID_VALUE", () => collection.insertMany([...rows, { n: NaN, raw }]), /row 275/);
+  assert.equal(await collection.count(), 0);
+  assert.equal(await collection.insertMany(rows), 275);
+  assert.deepEqual(await collection.histogram("n", [0, 1, 274, 275, 1000]), [1, 273, 1, 0]);
+});
+
 test("a stream that goes wrong says how many rows were stored, and is closed", async (t) => {
   for (const bad of [{ n: "text" }, { unknown: 1 }]) {
     const { collection } = await filled(t, NUMBERS, []);
