@@ -1,6 +1,6 @@
 // node tests/browser/million.mjs
 //
-// Imports and queries a million rows in the dashboard, first generated and then from a CSV file, and fails if a task
+// Imports and queries a million rows in the dashboard, from a CSV file and then generated, and fails if a task
 // holds the page's main thread for too long. It is timed, so `npm test` leaves it out.
 
 import assert from "node:assert/strict";
@@ -21,8 +21,8 @@ test(`a million rows hold the main thread for at most ${LONGEST_TASK_MS} ms at a
   const lines = Array.from({ length: ROWS }, (_, n) => `meter ${n % 5000},${(n * 7919) % ROWS}\n`);
   fs.writeFileSync(file, `meter,reading\n${lines.join("")}`);
 
-  const { page, enter } = await start(t);
-  page.setDefaultTimeout(300_000);
+  const { page, server, enter } = await start(t);
+
   await enter();
   await page.evaluate(() => {
     globalThis.tasks = [];
@@ -32,7 +32,10 @@ test(`a million rows hold the main thread for at most ${LONGEST_TASK_MS} ms at a
   });
   const step = async (name, action) => {
     const began = performance.now();
-    await action();
+    await Promise.resolve(action()).catch(async (error) => {
+      console.log(await page.locator("body").innerText(), server.logs());
+      throw error;
+    });
     const seconds = (performance.now() - began) / 1000;
     await page.waitForTimeout(300);
     const longest = Math.max(0, ...(await page.evaluate(() => globalThis.tasks.splice(0))));
@@ -47,17 +50,15 @@ test(`a million rows hold the main thread for at most ${LONGEST_TASK_MS} ms at a
   assert.ok((await step("A stall, to prove the meter", () => page.evaluate(stall))) > LONGEST_TASK_MS);
 
   const steps = {
-    async "Start the payroll, cancel"() {
-      await box(page, "Rows to generate").selectOption(String(ROWS));
-      await button(page, "Generate payroll").click();
-      await sees(page, "Encrypting and storing rows");
-      await button(page, "Cancel").click();
+    async "Preview the file"() {
+      await page.locator("input[type=file]").setInputFiles(file);
+      await box(page, "Index reading").check();
     },
-    async "Resume it"() {
-      await button(page, "Resume").click();
+    async "Import the file"() {
+      await button(page, "Encrypt and import 1,000,000 rows").click();
       await sees(page, "Nothing sorted yet");
     },
-    "First query": () => query(page, "90000", "100000"),
+    "Query the file": async () => assert.equal(await query(page, "1000", "1999"), "1,000"),
     Histogram: () => asking(page, () => button(page, "Draw histogram").click()),
     Brush: () => drag(page, 0.2, 0.4).then(() => asking(page, () => page.mouse.up())),
     Statistics: () => asking(page, () => button(page, "Compute statistics").click()),
@@ -69,16 +70,18 @@ test(`a million rows hold the main thread for at most ${LONGEST_TASK_MS} ms at a
       await sees(page, "Rows 1 to 25 of 999,999");
     },
     "What the server knows": () => choose(page, "What the server knows").then(() => sees(page, /^Position/)),
-    async "Preview the file"() {
+    async "Start the payroll, cancel"() {
       await button(page, "Import data").click();
-      await page.locator("input[type=file]").setInputFiles(file);
-      await box(page, "Index reading").check();
+      await box(page, "Rows to generate").selectOption(String(ROWS));
+      await button(page, "Generate payroll").click();
+      await sees(page, "Encrypting and storing rows");
+      await button(page, "Cancel").click();
     },
-    async "Import the file"() {
-      await button(page, "Encrypt and import 1,000,000 rows").click();
+    async "Resume it"() {
+      await button(page, "Resume").click();
       await sees(page, "Nothing sorted yet");
     },
-    "Query the file": async () => assert.equal(await query(page, "1000", "1999"), "1,000"),
+    "Query the payroll": async () => assert.equal(await query(page, "0", ""), "1,000,000"),
   };
   let longest = 0;
   for (const [name, action] of Object.entries(steps)) longest = Math.max(longest, await step(name, action));
