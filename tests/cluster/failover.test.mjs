@@ -5,10 +5,11 @@ import { test } from "node:test";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Key, PopeError } from "pope-wasm";
 import { dice } from "../support/dice.mjs";
+import { succeeds } from "./support/commands.mjs";
 import { until } from "./support/daemon.mjs";
 import { startPostgres } from "./support/postgres.mjs";
 import { startSeaweed } from "./support/seaweed.mjs";
-import { agrees, open, readiness, rowsOf, startBalancer, startServers, succeeds } from "./support/servers.mjs";
+import { agrees, open, readiness, rowsOf, startBalancer, startServers } from "./support/servers.mjs";
 
 const key = await Key.generate();
 const OUTAGE = ["STORAGE", "TIMEOUT", "CONNECTION", "CONFLICT"];
@@ -162,7 +163,7 @@ test("nothing is acknowledged that the synchronous standby lacks, even when it i
   assert.equal(await database.count("pope_collections WHERE version = 2"), 1);
   assert.equal(await database.count("pope_receipts WHERE expires IS NULL"), 1);
   // The third server still has its connections, and finds both changes made.
-  await Promise.all([refused(otherAdmin.changeKey(next)), refused(otherWriter.insertMany(rowsOf(10, 10), { id: "once" }))]);
+  await Promise.all([otherAdmin.changeKey(next), otherWriter.insertMany(rowsOf(10, 10), { id: "once" })].map(refused));
   cancelling = false;
   await canceller;
   await allAre(503, servers);

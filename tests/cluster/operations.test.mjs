@@ -5,10 +5,11 @@ import path from "node:path";
 import { test } from "node:test";
 import { Key } from "pope-wasm";
 import { startServer, tempFolder } from "../support/server.mjs";
+import { attempt, succeeds } from "./support/commands.mjs";
 import { freePort, until } from "./support/daemon.mjs";
 import { PASSWORD, startPostgres } from "./support/postgres.mjs";
 import { SECRET_KEY, startSeaweed } from "./support/seaweed.mjs";
-import { agrees, attempt, idsOf, open, readiness, rowsOf, startServers, succeeds } from "./support/servers.mjs";
+import { agrees, idsOf, open, readiness, rowsOf, startServers } from "./support/servers.mjs";
 
 const [postgres, seaweed] = await Promise.all([startPostgres(), startSeaweed()]);
 const key = await Key.generate();
@@ -105,7 +106,8 @@ test("objects go with the rows that they hold, and a running query carries on", 
   await client.insertMany(rows);
   await succeeds(env, "compact");
   const [{ sealed }] = await client.peek(1);
-  const isStored = async () => (await Promise.all((await objects()).map(seaweed.get))).some((all) => all.includes(sealed));
+  const isStored = async () =>
+    (await Promise.all((await objects()).map(seaweed.get))).some((all) => all.includes(sealed));
   assert.ok(await isStored());
 
   const [before, first] = [await objects(), await client.scan().first()];

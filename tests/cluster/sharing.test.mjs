@@ -3,12 +3,14 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Key } from "pope-wasm";
+import { runCrowd } from "../support/crowd.mjs";
 import { dice } from "../support/dice.mjs";
 import { startProxy } from "../support/proxy.mjs";
 import { metric } from "../support/watch.mjs";
+import { succeeds } from "./support/commands.mjs";
 import { until } from "./support/daemon.mjs";
 import { startPostgres } from "./support/postgres.mjs";
-import { agrees, idsOf, open, rowsOf, startServers, succeeds } from "./support/servers.mjs";
+import { agrees, idsOf, open, readiness, rowsOf, startServers } from "./support/servers.mjs";
 
 const postgres = await startPostgres();
 const key = await Key.generate();
@@ -105,15 +107,37 @@ test("a frozen server holds up no other, and its stale tree does no harm when it
   assert.match(await succeeds(env, "check"), /rows: ok/);
 });
 
-test("a write whose commit is never answered applies once", async (t) => {
+test("a crowd of writers and readers on three servers agrees with the model", async (t) => {
+  const { servers } = await three(t);
+  const urls = servers.map((server) => server.url);
+  assert.ok((await runCrowd(urls, { writers: 6, readers: 6, steps: 20 })).overlapped > 0);
+});
+
+/** A server whose link to the database can be broken. */
+async function behindLink(t, env) {
   const database = await postgres.database();
   const link = await startProxy(`ws://127.0.0.1:${postgres.port}`);
   t.after(() => link.close());
   const url = database.url().replace(String(postgres.port), new URL(link.url).port);
-  const [server] = await startServers(t, 1, { POPE_DATABASE: url });
+  const [server] = await startServers(t, 1, { POPE_DATABASE: url, ...env });
   const client = await open(t, server, key);
   await client.insertMany(rowsOf(0, 10));
+  return { database, link, server, client };
+}
 
+test("a database that stops answering gives errors, not hangs, and service resumes with it", async (t) => {
+  const { link, server, client } = await behindLink(t, { POPE_STORE_TIMEOUT: "2s" });
+  link.network = "silent";
+  link.stall();
+  await assert.rejects(client.count(), { code: "STORAGE", message: /database is unavailable/ });
+  assert.equal(await readiness(server), 503);
+  link.network = "up";
+  await until("the server is ready", async () => (await readiness(server)) === 200);
+  await agrees(client, rowsOf(0, 10));
+});
+
+test("a write whose commit is never answered applies once", async (t) => {
+  const { database, link, client } = await behindLink(t);
   link.stall("down");
   const inserted = client.insertMany(rowsOf(10, 10));
   await until("the commit", () => database.count("pope_collections WHERE rows = 20"));

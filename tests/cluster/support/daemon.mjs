@@ -8,6 +8,7 @@ import { setTimeout as sleep } from "node:timers/promises";
 
 const PATIENCE_MS = 90_000;
 const taken = new Set();
+/** @type {Map<import("node:child_process").ChildProcess, NodeJS.Signals>} */
 const running = new Map();
 
 /** A free port below those that the system hands out, so that it is still free after a restart. */
@@ -21,13 +22,16 @@ export async function freePort() {
   }
 }
 
-/** Waits until `condition` gives something truthy. If it throws, it is tried again. */
+/**
+ * Waits until `condition` gives something truthy. If it throws, it is tried again.
+ * @param {string} what
+ * @param {() => unknown} condition
+ */
 export async function until(what, condition) {
   const start = performance.now();
   for (let failure; ; await sleep(100)) {
     try {
-      const outcome = await condition();
-      if (outcome) return outcome;
+      if (await condition()) return;
     } catch (error) {
       failure = error;
     }
@@ -35,7 +39,12 @@ export async function until(what, condition) {
   }
 }
 
-/** Starts a program and waits until it is `ready`. At exit it gets `lastSignal`. */
+/**
+ * Starts a program and waits until it is `ready`. At exit it gets `lastSignal`.
+ * @param {string} program
+ * @param {string[]} args
+ * @param {import("node:child_process").SpawnOptions & { ready: () => unknown, lastSignal?: NodeJS.Signals }} options
+ */
 export async function daemon(program, args, { ready, lastSignal = "SIGKILL", ...options }) {
   const child = spawn(program, args, { ...options, stdio: ["ignore", "ignore", "pipe"] });
   let log = "";
@@ -43,17 +52,17 @@ export async function daemon(program, args, { ready, lastSignal = "SIGKILL", ...
   running.set(child, lastSignal);
   const exited = once(child, "exit").then(() => running.delete(child));
   child.unref();
-  child.stderr.unref();
+  /** @type {net.Socket} */ (child.stderr).unref();
   try {
     await until(`${program} is ready`, () => !running.has(child) || ready());
-    if (!running.has(child)) throw new Error(`${program} ended as it started`);
+    if (!running.has(child)) throw new Error("it ended");
   } catch (error) {
-    throw new Error(`${error.message}\n${log}`, { cause: error });
+    throw new Error(`${program} did not start\n${log}`, { cause: error });
   }
   return {
-    async stop(signal = lastSignal) {
+    async stop() {
       child.ref();
-      child.kill(signal);
+      child.kill(lastSignal);
       await exited;
     },
   };

@@ -11,17 +11,19 @@ import { daemon, freePort, until } from "./daemon.mjs";
 export const PASSWORD = "s3cret-of-the-database";
 
 const programs = await postgres();
+/** @param {string} flag */
 const id = (flag) => Number(execFileSync("id", [flag, "nobody"], { encoding: "utf8" }));
 /** PostgreSQL refuses to run as root. */
-const owner = process.getuid() === 0 ? { uid: id("-u"), gid: id("-g") } : {};
+const owner = process.getuid?.() === 0 ? { uid: id("-u"), gid: id("-g") } : undefined;
 const options = { ...owner, cwd: "/", env: { PGPASSWORD: PASSWORD, PGHOST: "127.0.0.1", LC_ALL: "C" } };
 
+/** @type {(program: string, ...args: string[]) => Promise<string>} */
 const run = async (program, ...args) =>
   (await promisify(execFile)(path.resolve(programs, program), args, options)).stdout.trim();
 
 function ownedFolder() {
   const folder = tempFolder();
-  if ("uid" in owner) fs.chownSync(folder, owner.uid, owner.gid);
+  if (owner) fs.chownSync(folder, owner.uid, owner.gid);
   return folder;
 }
 
@@ -37,36 +39,42 @@ export async function startPostgres() {
   return cluster;
 }
 
+/** @typedef {{ port: number, start(): Promise<void>, crash(): Promise<void>, promote(): Promise<string> }} Standby */
+
+/** @param {string} data */
 async function clusterIn(data) {
   const port = await freePort();
   const settings = ["listen_addresses=127.0.0.1", `port=${port}`, "unix_socket_directories=", "wal_keep_size=256MB"];
   let databases = 0;
-  let process;
+  /** @type {{ stop(): Promise<void> }} */
+  let running;
   const cluster = {
     port,
     async start() {
       const args = ["-D", data, ...settings.flatMap((setting) => ["-c", setting])];
       const ready = () => cluster.sql("SELECT 1");
-      process = await daemon(path.join(programs, "postgres"), args, { ...options, ready, lastSignal: "SIGQUIT" });
+      running = await daemon(path.join(programs, "postgres"), args, { ...options, ready, lastSignal: "SIGQUIT" });
     },
     /** Ends it as a crash would, with no checkpoint and no wait for a standby. */
-    crash: () => process.stop(),
+    crash: () => running.stop(),
     /** Runs a statement as the administrator, and gives its output. */
-    sql: (text, database = "postgres") =>
+    sql: (/** @type {string} */ text, database = "postgres") =>
       run("psql", "-XAtq", "-p", String(port), "-U", "admin", "-d", database, "-c", text),
     /** A new database, whose `url` may name more hosts than this one. */
     async database(name = `db${++databases}`) {
       await cluster.sql(`CREATE DATABASE ${name} OWNER pope`);
-      const url = (...ports) =>
+      const url = (/** @type {number[]} */ ...ports) =>
         `postgres://pope:${PASSWORD}@${[port, ...ports].map((one) => `127.0.0.1:${one}`).join()}/${name}`;
-      const sql = (text) => cluster.sql(text, name);
-      return { name, url, sql, count: async (from) => Number(await sql(`SELECT count(*) FROM ${from}`)) };
+      const sql = (/** @type {string} */ text) => cluster.sql(text, name);
+      const count = async (/** @type {string} */ from) => Number(await sql(`SELECT count(*) FROM ${from}`));
+      return { name, url, sql, count };
     },
-    async set(name, value) {
+    async set(/** @type {string} */ name, /** @type {string} */ value) {
       await cluster.sql(`ALTER SYSTEM SET ${name} = '${value}'`);
       await cluster.sql("SELECT pg_reload_conf()");
       await until(`${name} is set`, async () => (await cluster.sql(`SHOW ${name}`)) === value);
     },
+    /** @type {(options: { synchronous: boolean }) => Promise<Standby>} */
     async standby({ synchronous }) {
       const copy = path.join(ownedFolder(), "data");
       const flags = ["--checkpoint=fast", "--no-sync", "--write-recovery-conf"];

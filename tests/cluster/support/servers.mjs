@@ -1,11 +1,10 @@
-// Several servers, their clients, and their commands.
+// Several servers, their clients, and a proxy before them.
 
 import assert from "node:assert/strict";
-import { execFile } from "node:child_process";
 import { once } from "node:events";
 import net from "node:net";
 import { connect } from "pope-wasm";
-import { serverBinary, startServer, tempFolder } from "../../support/server.mjs";
+import { startServer } from "../../support/server.mjs";
 
 export const FIELDS = { n: { type: "number", index: true }, id: { type: "number" }, text: { type: "text" } };
 
@@ -38,23 +37,6 @@ export async function open(t, { url }, key, name = "rows", options = {}) {
 }
 
 export const readiness = async (server) => (await fetch(`${server.httpUrl}/readyz`)).status;
-
-/** Runs a command of the server with only these variables, and gives `{ code, output }`. */
-export function attempt(env, ...args) {
-  const all = { POPE_DATA: tempFolder(), POPE_LISTEN: "127.0.0.1:0", ...env };
-  return new Promise((resolve) => {
-    execFile(serverBinary, args, { env: all, timeout: 120_000 }, (error, stdout, stderr) =>
-      resolve({ code: error ? error.code : 0, output: stdout + stderr }),
-    );
-  });
-}
-
-/** The output of a command that must succeed. */
-export async function succeeds(env, ...args) {
-  const { code, output } = await attempt(env, ...args);
-  assert.equal(code, 0, output);
-  return output;
-}
 
 /** A proxy that gives each new connection to the next server. */
 export async function startBalancer(t, servers) {
