@@ -102,13 +102,14 @@ async function measure() {
 
   const { db, table } = await open(server.url);
   const deleted = await table.where("value", { lt: DELETED_BELOW }).delete();
+  peak(`after deleting ${deleted} scattered rows`);
   const compactions = await metric(server, "compactions_total");
   assert.equal(await table.count(), count - deleted);
   await db.close();
   while ((await metric(server, "compactions_total")) === compactions || performance.now() - lastCommit < 3 * GRACE_MS) {
     await sleep(500);
   }
-  peak(`after erasing ${deleted} scattered rows`);
+  peak("after compaction has erased them");
   report("Data folder", folderBytes(server.data) / MIB, "MiB");
 
   for (const signal of ["SIGKILL", "SIGTERM"]) {

@@ -256,7 +256,8 @@ async fn pruning_and_removal_take_only_what_they_name(store: &dyn Store) -> Resu
     assert_eq!(left(key).await?, [(0, 0); 5]);
     store.reclaim().await?;
     assert_eq!(left(other).await?, [(1, 1); 5]);
-    Ok(())
+    // Its lanes run past its head, which a store that is opened again may take for damage.
+    store.remove(other).await
 }
 
 async fn servers_stand_in_line_in_order_of_arrival(store: &dyn Store) -> Result<()> {
