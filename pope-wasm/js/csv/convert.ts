@@ -47,14 +47,16 @@ export class RowReader {
   read(cells: Cell[], line: number, bad: BadCell[]): ParsedRow | undefined {
     const row = { ...this.#template };
     const before = bad.length;
+    let chars = 0;
     for (const { name, position, read } of this.#columns) {
       const cell = cells[position];
       const value = read(cell);
+      chars += cellText(cell).length;
       if (value instanceof Misfit)
         bad.push({ line, column: name, value: cellText(cell).slice(0, VALUE_SHOWN), reason: value.reason });
       else row[name] = value;
     }
-    if (mayBeTooLarge(cells)) {
+    if (mayBeTooLarge(chars, cells.length)) {
       const encoder = new TextEncoder();
       const bytes = cells.reduce((sum, cell) => sum + encoder.encode(cellText(cell)).length + FIELD_BYTES, 0);
       if (bytes > MAX_ROW_BYTES) bad.push({ line, reason: "the row is larger than the limit of 1 MiB" });
@@ -63,14 +65,12 @@ export class RowReader {
   }
 }
 
-function cellText(cell: Cell): string {
+export function cellText(cell: Cell): string {
   return typeof cell === "string" ? cell : (cell?.json ?? "");
 }
 
-export function mayBeTooLarge(cells: Cell[]): boolean {
-  let bound = 0;
-  for (let at = 0; at < cells.length; at++) bound += cellText(cells[at]).length;
-  return bound * 3 + cells.length * FIELD_BYTES > MAX_ROW_BYTES;
+export function mayBeTooLarge(chars: number, cells: number): boolean {
+  return chars * 3 + cells * FIELD_BYTES > MAX_ROW_BYTES;
 }
 
 function cellReader({ field, notation }: Column, csv: boolean, { nulls = [], verbatim = false }: ReadOptions): Reader {

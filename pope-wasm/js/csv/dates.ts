@@ -60,7 +60,7 @@ function monthPrefixes(): string {
 
 export function splitDate(text: string): WrittenDate | undefined {
   if (text.length < 6 || text.length > 64) return undefined;
-  return splitNumeric(text) ?? (MAY_BE_NAMED.test(text) ? splitNamed(text) : undefined);
+  return splitIso(text) ?? splitNumeric(text) ?? (MAY_BE_NAMED.test(text) ? splitNamed(text) : undefined);
 }
 
 function digitsEnd(text: string, start: number): number {
@@ -83,6 +83,15 @@ function dateOnly(
   shortYear: boolean,
 ): WrittenDate {
   return { first, second, third, order, shortYear, time: undefined, offset: undefined, finer: false };
+}
+
+/** The commonest form, read at fixed places. */
+function splitIso(text: string): WrittenDate | undefined {
+  if (text.length < 10 || text[4] !== "-" || text[7] !== "-") return undefined;
+  const year = twoDigits(text, 0) * 100 + twoDigits(text, 2);
+  const month = twoDigits(text, 5);
+  const day = twoDigits(text, 8);
+  return Number.isNaN(year + month + day) ? undefined : withTime(dateOnly(year, month, day, "ymd", false), text, 10);
 }
 
 function splitNumeric(text: string): WrittenDate | undefined {

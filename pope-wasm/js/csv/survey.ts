@@ -1,5 +1,5 @@
 import { isTotalLabel, kindOf, trim } from "./cells.js";
-import { mayBeTooLarge } from "./convert.js";
+import { cellText, mayBeTooLarge } from "./convert.js";
 import { Profile, Tally } from "./profile.js";
 import type { Batch, Cell } from "./records.js";
 import type { Layout, ReadOptions } from "./types.js";
@@ -56,8 +56,13 @@ export class Survey {
 
   #addRow(cells: Cell[], line: number): void {
     const { profiles } = this;
-    for (let position = 0; position < profiles.length; position++) profiles[position]?.add(cells[position], line);
-    if (mayBeTooLarge(cells)) this.suspect = true;
+    let chars = 0;
+    for (let position = 0; position < profiles.length; position++) {
+      const cell = cells[position];
+      profiles[position].add(cell, line);
+      chars += cellText(cell).length;
+    }
+    if (mayBeTooLarge(chars, cells.length)) this.suspect = true;
     if (cells.length > this.#width) this.padded.add(line);
     if (this.rows++ < SAMPLE_ROWS) {
       if (this.rows === 1 && this.#layout.format === "csv") this.#width = Math.max(cells.length, profiles.length);
