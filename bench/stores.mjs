@@ -118,7 +118,7 @@ async function coldObjects() {
 }
 
 /**
- * Three clients share the first 300 queries.
+ * Three clients share the first 150 queries.
  * @param {string} pattern
  * @param {number} count Of servers.
  * @param {boolean} together
@@ -128,7 +128,7 @@ async function sharing(pattern, count, together) {
   const servers = await Promise.all(Array.from({ length: count }, () => startServer({ env })));
   const clients = await Promise.all([0, 1, 2].map((at) => open(servers[at % count])));
   await clients[0].collection.insertMany(rowsBetween(bunched.data, 0, ROWS));
-  const queries = [...bunched.queries.keys()].slice(0, 300);
+  const queries = [...bunched.queries.keys()].slice(0, 150);
   const askAll = async (/** @type {number[]} */ some) => {
     for (const at of some) await ask(clients[at % 3], at);
   };
