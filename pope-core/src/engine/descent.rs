@@ -13,13 +13,11 @@ use crate::protocol::{
 use crate::tree::{Entries, Frontier, Gap, NodeId, Page, Planned};
 use crate::{Result, limits};
 use std::collections::VecDeque;
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// A frame closes at a quarter of its step's labels, within these bytes. The server can then read
-/// the next frame and route the last while the client opens one.
-const FRAME_BYTES: RangeInclusive<usize> = 24 << 10..=256 << 10;
+/// The bytes of labels in one frame.
+const FRAME_BYTES: usize = 256 << 10;
 /// How long a client may take over one frame.
 const PATIENCE: Duration = Duration::from_secs(120);
 
@@ -60,9 +58,7 @@ impl<'a> Descent<'a> {
     ) -> Result<Locked<'a>> {
         let context = self.index.context();
         let (mut queue, total) = self.queue(&mut locked, &plan);
-        let size = (total as usize / 4 * locked.tree().width)
-            .clamp(*FRAME_BYTES.start(), *FRAME_BYTES.end());
-        let (labels, mut sent) = Self::frame(&mut locked, &mut queue, size).await?;
+        let (labels, mut sent) = Self::frame(&mut locked, &mut queue).await?;
         let mut last = labels.last;
         let node = |planned: &Planned| Node {
             slot: planned.slot as u32,
@@ -87,8 +83,7 @@ impl<'a> Descent<'a> {
             while !last
                 && unanswered.iter().map(|sent| sent.bytes).sum::<usize>() < limits::WINDOW_BYTES
             {
-                let (labels, sent) =
-                    Self::frame(&mut self.resume().await?, &mut queue, size).await?;
+                let (labels, sent) = Self::frame(&mut self.resume().await?, &mut queue).await?;
                 last = labels.last;
                 unanswered.push_back(sent);
                 exchange.send(Reply::Labels(labels)).await?;
@@ -143,11 +138,10 @@ impl<'a> Descent<'a> {
     async fn frame(
         locked: &mut Locked<'_>,
         queue: &mut VecDeque<Queued>,
-        size: usize,
     ) -> Result<(Labels, Sent)> {
         let width = locked.tree().width;
         let (mut chosen, mut pages, mut bytes) = (Vec::new(), Vec::<Page>::new(), 0);
-        while bytes < size
+        while bytes < FRAME_BYTES
             && let Some(queued) = queue.pop_front()
         {
             if let Some(page) = locked.tree_mut().page(queued.node, queued.key) {
