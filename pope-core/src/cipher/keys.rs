@@ -64,7 +64,14 @@ impl Keys {
 
     /// Seals the rows that `order` names, in that order. They must be of this epoch's schema.
     pub fn seal(&self, rows: &PlainRows, order: &[u32]) -> Result<Batch> {
-        Ok(self.seal_from(Keystream::new(&*random::secret()?), rows, order))
+        self.reseal(rows, order, &[])
+    }
+
+    /// As [`Self::seal`], but keeps the tie-breaking bits of earlier labels. `earlier` has, for each
+    /// index, the plaintext labels of the rows to be sealed, or nothing. With fresh bits, two rows
+    /// that changed places would be seen to tie.
+    pub fn reseal(&self, rows: &PlainRows, order: &[u32], earlier: &[Vec<u8>]) -> Result<Batch> {
+        Ok(self.seal_from(Keystream::new(&*random::secret()?), rows, order, earlier))
     }
 
     pub(super) fn seal_from(
@@ -72,6 +79,7 @@ impl Keys {
         mut random: Keystream,
         rows: &PlainRows,
         order: &[u32],
+        earlier: &[Vec<u8>],
     ) -> Batch {
         // The rows of a batch share 16 random bytes of nonce, and count up from the other 8.
         let mut nonce = [0; NONCE_BYTES];
@@ -89,7 +97,7 @@ impl Keys {
                 sealed.reserve(expected.saturating_mul(order.len()).min(FRAME_BYTES));
             }
             let labels = &mut labels[number * GROUP * self.stride..][..group.len() * self.stride];
-            self.seal_labels(&group, &mut random, &mut plain, labels);
+            self.seal_labels(&group, &mut random, (earlier, number * GROUP), &mut plain, labels);
             for (at, row) in group.iter().enumerate() {
                 associated.truncate(self.id.len());
                 associated.extend_from_slice(&labels[at * self.stride..][..self.stride]);
@@ -112,13 +120,20 @@ impl Keys {
         &self,
         rows: &[&[u8]],
         random: &mut Keystream,
+        (earlier, first_row): (&[Vec<u8>], usize),
         plain: &mut Vec<u8>,
         out: &mut [u8],
     ) {
         let mut offset = 0;
         for (index, cipher) in self.schema.indexes().iter().zip(&self.labels) {
             plain.resize(rows.len() * index.width(), 0);
-            random.fill(plain);
+            let kept = earlier
+                .get(usize::from(index.number()))
+                .and_then(|labels| labels.get(first_row * index.width()..)?.get(..plain.len()));
+            match kept {
+                Some(labels) => plain.copy_from_slice(labels),
+                None => random.fill(plain),
+            }
             for (row, label) in rows.iter().zip(plain.chunks_exact_mut(index.width())) {
                 index.label(row, label);
             }

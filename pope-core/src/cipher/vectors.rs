@@ -38,7 +38,7 @@ pub fn vectors() -> Result<Vec<Vector>> {
 
     let keys = header.keys(&ID);
     let order: Vec<u32> = (0..7).map(|at| at % 2).collect();
-    let batch = keys.seal_from(Keystream::new(&seed), &rows, &order);
+    let batch = keys.seal_from(Keystream::new(&seed), &rows, &order, &[]);
     let (mut opened, mut labels, mut label) = (PlainRows::new(), Vec::new(), Vec::new());
     for row in batch.parse(settings.stride())? {
         keys.open_row(row, &mut opened)?;

@@ -64,6 +64,7 @@ impl Collection {
             rows: PlainRows::new(),
             positions: Vec::new(),
             bytes: 0,
+            labels: Vec::new(),
             seen: Seen::default(),
             removed: 0,
             done: 0,
@@ -121,6 +122,8 @@ struct Copier<'a> {
     rows: PlainRows,
     positions: Vec<u64>,
     bytes: usize,
+    /// Their sealed labels in the old epoch.
+    labels: Vec<u8>,
     /// Without this, a row that the server repeated would become two good rows.
     seen: Seen,
     /// How many of the damaged rows have been deleted.
@@ -241,6 +244,7 @@ impl<'a> Copier<'a> {
             self.new.schema.convert(&self.old.schema, plain.get(0), &mut self.rows)?;
             self.bytes += self.new.keys.sealed_len(self.rows.get(self.positions.len()).len());
             self.positions.push(position);
+            self.labels.extend_from_slice(row.labels);
         } else if self.skip_damaged {
             self.outcome.damaged.push(position);
             self.outcome.rows = self.outcome.rows.saturating_sub(1);
@@ -263,7 +267,8 @@ impl<'a> Copier<'a> {
             return Ok(());
         }
         let order: Vec<u32> = (0..self.rows.len() as u32).collect();
-        let rows = self.new.keys.seal(&self.rows, &order)?;
+        let earlier = self.take_labels();
+        let rows = self.new.keys.reseal(&self.rows, &order, &earlier)?;
         self.settle().await?;
         self.remove_damaged().await?;
         let positions = Positions::new(&mem::take(&mut self.positions));
@@ -285,6 +290,25 @@ impl<'a> Copier<'a> {
         }
         link.platform().yield_now().await;
         Ok(())
+    }
+
+    /// For each index of the new epoch, the rows' plaintext labels in the old one, if it was there.
+    fn take_labels(&mut self) -> Vec<Vec<u8>> {
+        let Opened { schema, settings, keys, .. } = self.old;
+        let mut earlier = vec![Vec::new(); self.new.schema.indexes().len()];
+        for (index, plain) in self.new.schema.indexes().iter().zip(&mut earlier) {
+            let old = schema.indexes().iter().position(|old| old.field() == index.field());
+            if let Some((old, column)) = old.zip(old.and_then(|old| settings.column(old))) {
+                let mut sealed = Vec::new();
+                for labels in self.labels.chunks(settings.stride()) {
+                    sealed.extend_from_slice(&labels[column.clone()]);
+                }
+                // A bad label under a good row is a faulty client's work, and fresh labels mend it.
+                keys.open_labels(old, &sealed, plain).ok();
+            }
+        }
+        self.labels.clear();
+        earlier
     }
 
     async fn settle(&mut self) -> Result<()> {

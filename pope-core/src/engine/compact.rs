@@ -9,10 +9,13 @@ use crate::store::page::{LogPage, PAGE_BYTES, PAGE_SPAN, PageWriter};
 use crate::store::{Page, PageInfo};
 use roaring::RoaringTreemap;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 /// How many pages are listed, and how many bytes are rewritten, at a time.
 const LISTED: usize = 8192;
 const REWRITTEN: u64 = 2 << 20;
+/// How long past the grace period a reader can keep deleted rows or an old epoch from being erased.
+const LONGEST_READ: Duration = Duration::from_secs(6 * 3600);
 
 impl Engine {
     /// Compacts a collection. It keeps what this server's running queries need and, unless `force`
@@ -56,13 +59,19 @@ impl Collection {
         let (head, done, current) =
             (state.head, state.record.compacted, &state.record.info.current);
         let ripe = |since| force || context.age(since) >= context.options.grace;
+        let overdue =
+            |since| context.age(since) >= context.options.grace.saturating_add(LONGEST_READ);
 
         let &mut (marked, since) = mark.get_or_insert((head.deletes, context.host.now()));
         let mut horizon = done.deletes;
         if ripe(since) || marked <= done.deletes {
             let old_enough = if ripe(context.host.now()) { head.deletes } else { marked };
-            horizon = horizon.max(old_enough.min(self.oldest_read()));
-            *mark = Some((head.deletes, context.host.now()));
+            let unread =
+                if overdue(since) { self.oldest_read().max(marked) } else { self.oldest_read() };
+            horizon = horizon.max(old_enough.min(unread));
+            if horizon >= marked {
+                *mark = Some((head.deletes, context.host.now()));
+            }
         }
         let erasing = horizon > done.deletes;
         let doomed = self.deletes().deleted(done.deletes..horizon).await?;
@@ -90,8 +99,9 @@ impl Collection {
             self.sweep_trees(&state.record, head).await?;
         }
 
-        let expired =
-            |old: &&super::collection::Retired| ripe(old.since) && !self.has_readers(old.number);
+        let expired = |old: &&super::collection::Retired| {
+            overdue(old.since) || (ripe(old.since) && !self.has_readers(old.number))
+        };
         let gone: Vec<u32> =
             state.record.retired.iter().filter(expired).map(|old| old.number).collect();
         let compacted = Snapshot { rows: merged, deletes: horizon };

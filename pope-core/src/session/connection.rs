@@ -3,7 +3,10 @@
 use super::access::Need;
 use super::budget::{Budget, Room};
 use super::call::Call;
-use super::limits::{CALL_BYTES, CALL_OVERHEAD, FRAME_OVERHEAD, INBOX_BYTES, SENDERS, WRITE_BYTES};
+use super::limits::{
+    CALL_BYTES, CALL_OVERHEAD, FRAME_OVERHEAD, INBOX_BYTES, RESERVED_CALL_BYTES, SENDERS,
+    WRITE_BYTES,
+};
 use super::state::{self, Slot, State, busy};
 use super::{Service, lock, shutting_down};
 use crate::limits::{CALLS, check_name};
@@ -19,6 +22,7 @@ pub(super) struct Connection {
     pub since: u64,
     pub writes: Arc<Budget>,
     calls: Arc<Budget>,
+    reserved: Arc<Budget>,
     pub senders: Arc<Budget>,
     state: Mutex<State>,
 }
@@ -30,6 +34,7 @@ impl Connection {
             service,
             writes: Budget::new(WRITE_BYTES[0]),
             calls: Budget::new(CALL_BYTES[0]),
+            reserved: Budget::new(RESERVED_CALL_BYTES),
             senders: Budget::new(SENDERS),
             state: Mutex::default(),
         })
@@ -131,7 +136,9 @@ impl Connection {
     }
 
     fn hold(&self, bytes: usize) -> Result<Room> {
-        match (self.calls.try_borrow(bytes), self.service.calls.try_borrow(bytes)) {
+        let shared =
+            self.service.calls.try_borrow(bytes).or_else(|| self.reserved.try_borrow(bytes));
+        match (self.calls.try_borrow(bytes), shared) {
             (Some(own), Some(shared)) => Ok(Room([own, shared])),
             _ => Err(busy("the server has too many calls in flight; try again")),
         }

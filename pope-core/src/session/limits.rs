@@ -1,6 +1,6 @@
 //! The server's own limits. `docs/limits.md` lists them.
 
-/// The largest frame before a token is accepted.
+/// The largest Hello, and the largest frame before a token is accepted.
 pub const HELLO_BYTES: usize = 4 << 10;
 /// The time from opening a session to an accepted token.
 pub const HELLO_MS: u64 = 5_000;
@@ -17,6 +17,9 @@ pub const SMALL_WRITE_BYTES: usize = 8 << 20;
 /// Open calls and their unread answers, on a connection and on the server. More are refused:
 /// these wait for the client, so waiting for them could deadlock.
 pub const CALL_BYTES: [usize; 2] = [12 << 20, 32 << 20];
+/// What a connection's calls may take when the server's share is used up, so that idle queries on
+/// other connections cannot shut it out.
+pub const RESERVED_CALL_BYTES: usize = 16 << 10;
 /// What an open call counts for, besides its request.
 pub const CALL_OVERHEAD: usize = 4 << 10;
 /// The unread answers of one call: several times what a full window can need.

@@ -187,6 +187,10 @@ impl Session {
         // Only a write keeps its room. Nothing else may hold it while waiting for a reader.
         let room = room.filter(|_| is_write(&request));
         match request {
+            // The token is kept for as long as the connection lasts.
+            Request::Hello { .. } if bytes > limits::HELLO_BYTES => {
+                Err(Code::TooLarge.error("a Hello is larger than 4 KiB"))
+            }
             Request::Hello { token, .. } => {
                 self.space().await?;
                 self.hello(id, token)

@@ -290,3 +290,23 @@ async fn a_query_that_is_cut_off_resumes_without_repeating_or_dropping_a_row() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn idle_queries_that_fill_the_server_shut_no_other_connection_out() {
+    let pair = Pair::new(0);
+    let mut model = Modelled::numbers(&pair.connect().await, 4, 0..100).await;
+    let target = model.collection.opened().target.clone();
+    let scan = Request::Scan { target, snapshot: None, from: 0, limit: Some(0) };
+    let (mut idle, mut refused) = (Vec::new(), 0);
+    for _ in 0..34 {
+        let db = pair.connect().await;
+        for _ in 0..250 {
+            let mut call = db.link().call(scan.clone()).await.unwrap();
+            refused += u32::from(call.next().await.is_err());
+            idle.push(call);
+        }
+    }
+    assert!(refused > 0);
+    model.insert([vec![Some(50)]]).await;
+    model.query(0, Range::of(40, 60), Order::Ascending, None).await;
+}

@@ -1,7 +1,9 @@
 //! Servers that each break one rule of the oracle guard.
 
 use crate::support::model::{Modelled, Range, every_index, read, uniform};
-use crate::support::{Pair, QUIET, Verdict, Wire, definition, failure, insert_rows, sleep};
+use crate::support::{
+    Pair, QUIET, Verdict, Wire, definition, failure, insert_one, insert_rows, numbers, sleep,
+};
 use pope_core::client::query::Order;
 use pope_core::client::{Collection, Options};
 use pope_core::protocol::{
@@ -412,4 +414,23 @@ async fn the_leakage_budget_caps_distinct_pivots_and_lets_known_ones_through() {
         model.insert([vec![Some(999)]]).await;
         model.query(0, Range::of(0, 2), Order::Ascending, None).await;
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn refusing_a_write_gets_the_server_no_second_sealing_of_its_rows() {
+    let wire = Pair::new(0).wire();
+    let collection = numbers(&wire.connect(Options::default()).await.unwrap()).await;
+    wire.record();
+    let mut refusals = 0..3;
+    wire.on_reply(move |_, reply| {
+        if refusals.next().is_some() {
+            *reply = Reply::Failed((&Code::RateLimited.error("again")).into());
+        }
+        Verdict::Pass
+    });
+    insert_one(&collection, 5).await.unwrap();
+    let rows =
+        |(_, request)| if let Request::Write(write) = request { Some(write.rows) } else { None };
+    let sent: Vec<Batch> = wire.requests().into_iter().filter_map(rows).collect();
+    assert_eq!(sent, [&sent[0]; 4].map(Clone::clone));
 }

@@ -77,8 +77,9 @@ impl Run {
 
     fn rows(&mut self, count: usize) -> Vec<Levels> {
         let nullable: Vec<bool> = self.model.fields.iter().map(|field| field.nullable).collect();
-        let mut cell =
-            |nullable: bool| Some(self.level()).filter(|_| !nullable || self.random.random_bool(0.8));
+        let mut cell = |nullable: bool| {
+            Some(self.level()).filter(|_| !nullable || self.random.random_bool(0.8))
+        };
         (0..count).map(|_| nullable.iter().map(|&nullable| cell(nullable)).collect()).collect()
     }
 

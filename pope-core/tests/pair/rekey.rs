@@ -279,3 +279,22 @@ async fn a_scan_that_breaks_the_rules_ends_the_rekey_before_the_switch() {
         assert!(matches!(steps(&wire)[..], [Rekey::Begin { .. }]));
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn ties_keep_their_order_so_that_a_watcher_cannot_spot_them() {
+    let collection = numbers(&Pair::new(1).connect().await).await;
+    insert_numbers(&collection, [7; 600], 0).await.unwrap();
+    let labels = async || {
+        let opened = collection.opened();
+        let index = usize::from(opened.schema.index("n").unwrap().number());
+        let rows = collection.peek(600).await.unwrap();
+        let sealed: Vec<u8> = rows.iter().flat_map(|row| row.labels[index].clone()).collect();
+        let mut plain = Vec::new();
+        opened.keys.open_labels(index, &sealed, &mut plain).unwrap();
+        (sealed, plain)
+    };
+    let before = labels().await;
+    collection.rekey(with_extra_field(), QUIET).await.unwrap();
+    let after = labels().await;
+    assert!(after.0 != before.0 && after.1 == before.1);
+}

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 use pope_core::client::{Options, TokenSource};
-use pope_core::protocol::{Reply, Token};
+use pope_core::protocol::{Reply, Request, Token};
 use pope_core::session::{Authority, Grant, Role};
 use pope_core::{Code, Result};
 use std::sync::Arc;
@@ -162,4 +162,16 @@ async fn lesser_roles_open_an_existing_collection_with_a_definition() {
         failure(sensor.collection("new", Some(&definition), None).await).code(),
         Code::Forbidden
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_renewal_is_held_to_the_size_of_a_first_hello() {
+    let wire = Pair::new(0).wire();
+    let db = wire.connect(Options::default()).await.unwrap();
+    wire.record();
+    let token = Some(Token(" ".repeat(5000)));
+    let _call = db.link().call(Request::Hello { features: 0, token }).await.unwrap();
+    sleep(1).await;
+    let (0, Reply::Failed(failure)) = wire.replies().remove(0) else { panic!("it was accepted") };
+    assert_eq!(pope_core::Error::from(failure).code(), Code::TooLarge);
 }

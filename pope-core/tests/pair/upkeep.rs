@@ -1,10 +1,10 @@
 //! Compaction, damage, failing stores, and trees that a faulty client has spoilt.
 
-use crate::support::model::{Modelled, Range, every_index, read, uniform};
+use crate::support::model::{Hit, Modelled, Range, every_index, read, uniform};
 use crate::support::{Pair, QUIET, Setup, Verdict, failure, insert_one, numbers, sleep};
 use pope_core::client::Options;
 use pope_core::client::query::Order;
-use pope_core::protocol::{Bytes, Request};
+use pope_core::protocol::{Bytes, Request, Snapshot};
 use pope_core::store::{Changes, Lane, Page, Store, TreeKey};
 use pope_core::{Code, engine};
 use rand::SeedableRng;
@@ -223,4 +223,22 @@ async fn a_store_that_fails_at_any_call_gives_storage_and_loses_nothing() {
             Err(error) => assert_eq!(error.code(), Code::Storage, "{countdown}: {error}"),
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reader_cannot_keep_a_deleted_row_for_ever() {
+    let pair = Pair::new(0);
+    let mut model = thousand(&pair).await;
+    let sealed = model.collection.peek(1).await.unwrap().remove(0).sealed;
+    model.delete(&[Hit { id: 0, position: 0 }]).await;
+    let (target, snapshot) = (model.collection.opened().target.clone(), Some(Snapshot::default()));
+    let scan = Request::Scan { target, snapshot, from: 0, limit: None };
+    for half_hours in 0..14 {
+        assert!(is_stored(&pair, 1, &sealed).await, "{half_hours}");
+        let mut call = model.collection.link().call(scan.clone()).await.unwrap();
+        call.next().await.unwrap();
+        pair.engine().compact("model", false).await.unwrap();
+        sleep(1_800_000).await;
+    }
+    assert!(!is_stored(&pair, 1, &sealed).await);
 }

@@ -67,8 +67,10 @@ impl Job {
         let mut changed = 0;
         let mut parts = vec![self];
         while let Some(part) = parts.pop() {
-            let written = part.send(&collection).await?;
-            if written.memo == part.memo(true) && part.order.len() > 1 {
+            let (written, claimed) = part.send(&collection).await?;
+            // Only this attempt, or an earlier one at a resumable insert, can have halved it.
+            let halved = (claimed || part.name.is_some()) && written.memo == part.memo(true);
+            if halved && part.order.len() > 1 {
                 collection.link().count_round();
                 parts.extend(part.halves());
                 continue;
@@ -85,7 +87,8 @@ impl Job {
         Ok(changed)
     }
 
-    async fn send(&self, collection: &Collection) -> Result<Written> {
+    /// Also says whether it has claimed its id for two halves.
+    async fn send(&self, collection: &Collection) -> Result<(Written, bool)> {
         let link = collection.link();
         let id = match &self.name {
             Some(Name { resume, window, batch, part, .. }) => {
@@ -93,11 +96,17 @@ impl Job {
             }
             None => cipher::random()?,
         };
-        let (mut failures, mut first) = (0, true);
+        let (mut failures, mut first, mut claimed) = (0, true, false);
+        let (mut epoch, mut sealed) = (None, None);
         loop {
             let opened = collection.opened();
-            // Sealing again for a retry is rare, and cheaper than keeping every batch in flight.
-            let (rows, deletes, memo) = match self.seal(&opened)? {
+            // A retry sends the same bytes. Sealed afresh, they would be different authentic rows,
+            // and a server could keep both.
+            if epoch.replace(opened.target.epoch) != Some(opened.target.epoch) {
+                sealed = self.seal(&opened)?;
+                claimed |= sealed.is_none();
+            }
+            let (rows, deletes, memo) = match sealed.clone() {
                 Some((rows, deletes)) => (rows, deletes, self.memo(false)),
                 // A rekey has made the rows too wide for a frame. The batch may already be stored,
                 // so its id is claimed for the two halves before they are sent.
@@ -111,7 +120,7 @@ impl Job {
                     if first && expires {
                         collection.outbox().forget.push(id);
                     }
-                    return Ok(written);
+                    return Ok((written, claimed));
                 }
                 Err(error) => recover(collection, &opened, &mut failures, error).await?,
             }
