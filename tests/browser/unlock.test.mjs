@@ -93,6 +93,13 @@ test("a remembered key is wrapped and survives a reload, and Lock leaves nothing
 
   await page.evaluate(() => sessionStorage.clear());
   await page.reload();
+  const address = page.getByLabel("Server address");
+  await page.locator("summary").click();
+  const own = await address.inputValue();
+  await address.fill(`${own}/other`);
+  await button(page, "Unlock").click();
+  await sees(page, "Forget it to use another server");
+  await address.fill(own);
   await button(page, "Unlock").click();
   assert.equal(await query(page, "", ""), "3");
   await sees(page, "secret note 1");

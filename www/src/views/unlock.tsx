@@ -103,7 +103,12 @@ export function Unlock({ server, warning, onUnlocked }: Props) {
   const stored = remembered.value;
   const go = () => {
     const how = { check: tried.value === undefined, keep: remembering.value };
-    if (typeof stored === "object") return unlock(stored.secret, { check: true, keep: true, sure: true });
+    if (typeof stored === "object") {
+      // A link can name any server, and one that sees a passphrase being tried can test guesses at it.
+      if (url.value.trim() === stored.url) return unlock(stored.secret, { check: true, keep: true, sure: true });
+      task.error.value = `The remembered secret is for ${stored.url}. Forget it to use another server.`;
+      return;
+    }
     if (method.value === "new") return made.value ? unlock({ key: made.value }, { ...how, check: false }) : makeKey();
     if (method.value === "key") return unlock({ key: pasted.value.trim() }, how);
     if (!how.check && repeated.value !== passphrase.value) task.error.value = "The two passphrases differ.";
