@@ -67,7 +67,9 @@ pub async fn serve(options: Serve) -> Result<()> {
         (!options.no_auth).then(|| Keyring::open(options.keys.path())).transpose()?.map(Arc::new);
     let authority =
         keyring.clone().map_or(Arc::new(Anyone) as Arc<dyn Authority>, |keyring| keyring);
-    let cache_bytes = (options.cache_mib as usize).saturating_mul(1 << 20);
+    // As pages of one size replace those of another, the allocator holds more than is in use, in
+    // proportion to the cache. A quarter of the operator's figure is left for that.
+    let cache_bytes = (options.cache_mib as usize).saturating_mul(3 << 18);
     let grace = Duration::from_secs(options.compact_grace);
     let engine = Engine::new(
         store.clone(),
