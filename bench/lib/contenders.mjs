@@ -1,14 +1,12 @@
-// Everything that the workload is run on. Each run starts from nothing, and has its answers checked.
+// What the workload is run on, but for Chromium. Each run starts from nothing, and has its answers checked.
 
 import { execFile } from "node:child_process";
 import fs from "node:fs";
 import { createRequire } from "node:module";
 import path from "node:path";
 import { promisify } from "node:util";
-import { build } from "esbuild";
 import { inRoot, run } from "../../scripts/lib/process.mjs";
 import { betterSqlite3 } from "../../scripts/lib/tools.mjs";
-import { launchBrowser } from "../../tests/support/browser.mjs";
 import { startServer, tempFolder } from "../../tests/support/server.mjs";
 import { runPope, withCounts } from "./pope.mjs";
 import { checked, play } from "./workload.mjs";
@@ -37,37 +35,6 @@ export async function onServer(use, args) {
  */
 export function inNode(workload, options) {
   return onServer((server) => runPope(server.url, workload, options));
-}
-
-/**
- * Runs in the main thread of a page that the server itself serves.
- * @param {number} rows
- * @returns {ReturnType<import("./beside-floor.mjs").runBesideFloor>}
- */
-export async function inChromium(rows) {
-  const site = tempFolder();
-  await build({
-    entryPoints: [inRoot("bench/lib/beside-floor.mjs")],
-    outfile: path.join(site, "bench.js"),
-    alias: { "pope-wasm": inRoot("dist/index.js") },
-    bundle: true,
-    format: "esm",
-  });
-  fs.writeFileSync(path.join(site, "index.html"), "<!doctype html><title>POPE benchmark</title>");
-  const browser = await launchBrowser();
-  try {
-    return await onServer(
-      async ({ url, httpUrl }) => {
-        const page = await browser.newPage();
-        await page.goto(httpUrl);
-        const given = { module: "/bench.js", url, rows };
-        return page.evaluate(async ({ module, url, rows }) => (await import(module)).runBesideFloor(url, rows), given);
-      },
-      ["--www", site],
-    );
-  } finally {
-    await browser.close();
-  }
 }
 
 /** @type {Promise<void> | undefined} */

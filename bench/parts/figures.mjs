@@ -55,7 +55,7 @@ export async function growth({ rows: most = 10_000_000, runs, images }) {
 }
 
 /** Speed as the queries become as many as the inserts. @param {Settings} settings */
-export async function queries({ rows = 30_000, images }) {
+export async function queries({ rows = 10_000, images }) {
   /** @type {Lines} */
   const rates = {};
   for (const queries of [0.001, 0.01, 0.1, 1].map((share) => Math.ceil(share * rows))) {
