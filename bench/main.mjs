@@ -4,15 +4,23 @@
 
 import os from "node:os";
 import { parseArgs } from "node:util";
-import { choose, inRoot, main, ScriptError } from "../scripts/lib/process.mjs";
+import { choose, inRoot, main, run, ScriptError } from "../scripts/lib/process.mjs";
 import * as figures from "./parts/figures.mjs";
 import * as targets from "./parts/targets.mjs";
 
 const DEFAULT_PARTS = ["speed", "counts", "first", "writers"];
 
+/** These are programs of their own, which other pages of the docs describe. */
+const programs = Object.fromEntries(
+  ["stores", "scale", "import", "refinement"].map((name) => [
+    name,
+    () => run(process.execPath, [inRoot(`bench/${name}.mjs`)]),
+  ]),
+);
+
 await main(async () => {
   const { parts, ...settings } = readArguments();
-  const chosen = choose({ ...targets, ...figures }, parts, DEFAULT_PARTS);
+  const chosen = choose({ ...targets, ...figures, ...programs }, parts, DEFAULT_PARTS);
   const memory = `${Math.round(os.totalmem() / 2 ** 30)} GiB`;
   console.log(`${os.availableParallelism()} × ${os.cpus()[0]?.model}, ${memory}, Node ${process.versions.node}`);
   for (const [name, part] of chosen) {
