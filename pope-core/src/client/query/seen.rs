@@ -26,7 +26,8 @@ struct Mix(u64);
 impl Hasher for Mix {
     fn write(&mut self, bytes: &[u8]) {
         for word in bytes.as_chunks().0 {
-            let product = (self.0 ^ u64::from(u32::from_le_bytes(*word))).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+            let product =
+                (self.0 ^ u64::from(u32::from_le_bytes(*word))).wrapping_mul(0x9e37_79b9_7f4a_7c15);
             self.0 = product ^ (product >> 32);
         }
     }
