@@ -13,7 +13,9 @@ static BINARY: LazyLock<PathBuf> = LazyLock::new(|| {
         return path.into();
     }
     let profile = if cfg!(debug_assertions) { "debug" } else { "release" };
-    let target = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).with_file_name(profile);
+    // Cargo's own hints point into its folder for intermediate files, which may be elsewhere.
+    let workspace = PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("..");
+    let target = workspace.join(option_env!("CARGO_TARGET_DIR").unwrap_or("target")).join(profile);
     let binary = target.join("pope-server").with_extension(std::env::consts::EXE_EXTENSION);
     if !binary.exists() {
         let mut build = Command::new(env!("CARGO"));
