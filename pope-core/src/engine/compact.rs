@@ -14,6 +14,8 @@ use std::time::Duration;
 /// How many pages are listed, and how many bytes are rewritten, at a time.
 const LISTED: usize = 8192;
 const REWRITTEN: u64 = 2 << 20;
+/// Merging this many pages away frees enough space to be worth giving back.
+const WORTH_RECLAIMING: usize = 64;
 /// How long past the grace period a reader can keep deleted rows or an old epoch from being erased.
 const LONGEST_READ: Duration = Duration::from_secs(6 * 3600);
 
@@ -21,8 +23,8 @@ impl Engine {
     /// Compacts a collection. It keeps what this server's running queries need and, unless `force`
     /// is set, what was deleted or replaced within the grace period.
     pub async fn compact(&self, name: &str, force: bool) -> Result<()> {
-        let erased = self.open(name).await?.compact(force).await?;
-        if erased || force {
+        let freed = self.open(name).await?.compact(force).await?;
+        if freed || force {
             self.context.unreclaimed.store(true, Relaxed);
         }
         self.reclaim().await
@@ -52,7 +54,7 @@ impl Engine {
 }
 
 impl Collection {
-    /// Says whether anything was erased.
+    /// Says whether anything was erased, or much space freed.
     async fn compact(&self, force: bool) -> Result<bool> {
         let mut mark = self.compacting.lock().await;
         let (context, state) = (&self.context, self.state());
@@ -75,10 +77,11 @@ impl Collection {
         }
         let erasing = horizon > done.deletes;
         let doomed = self.deletes().deleted(done.deletes..horizon).await?;
-        let mut merged = done.rows;
+        let (mut merged, mut saved) = (done.rows, 0);
         if erasing || head.rows > done.rows {
             let from = doomed.min().unwrap_or(u64::MAX).min(done.rows.saturating_sub(1));
-            repack(&self.log(current.number, &current.settings), from..head.rows, &doomed).await?;
+            let log = self.log(current.number, &current.settings);
+            saved = repack(&log, from..head.rows, &doomed).await?;
             merged = head.rows;
         }
         if erasing {
@@ -120,7 +123,7 @@ impl Collection {
         context.store.prune(self.key, info.next_epoch, &keep, context.host.now()).await?;
         context.store.seal(self.log(current.number, &current.settings).lane, merged).await?;
         context.count(|metrics| metrics.compactions += u64::from(progressed));
-        Ok(erasing || !gone.is_empty())
+        Ok(erasing || !gone.is_empty() || saved >= WORTH_RECLAIMING)
     }
 
     /// Takes the labels of deleted rows out of the stored trees, even those that nobody queries.
@@ -137,8 +140,14 @@ impl Collection {
     }
 }
 
-/// Rewrites each run of pages in a range that are small or hold a doomed row.
-async fn repack(log: &Log, mut range: std::ops::Range<u64>, doomed: &RoaringTreemap) -> Result<()> {
+/// Rewrites each run of pages in a range that are small or hold a doomed row, and gives how
+/// many fewer pages there are.
+async fn repack(
+    log: &Log,
+    mut range: std::ops::Range<u64>,
+    doomed: &RoaringTreemap,
+) -> Result<usize> {
+    let mut saved = 0;
     let holds_doomed = |page: &PageInfo| {
         let before = page.first.checked_sub(1).map_or(0, |before| doomed.rank(before));
         doomed.rank(page.end().saturating_sub(1)) > before
@@ -158,13 +167,13 @@ async fn repack(log: &Log, mut range: std::ops::Range<u64>, doomed: &RoaringTree
         };
         let runs: Vec<&[PageInfo]> = listed.chunk_by(same_run).collect();
         for run in runs.into_iter().filter(|run| run.len() > 1 || holds_doomed(&run[0])) {
-            rewrite(log, run, doomed).await?;
+            saved += rewrite(log, run, doomed).await?;
         }
     }
-    Ok(())
+    Ok(saved)
 }
 
-async fn rewrite(log: &Log, run: &[PageInfo], doomed: &RoaringTreemap) -> Result<()> {
+async fn rewrite(log: &Log, run: &[PageInfo], doomed: &RoaringTreemap) -> Result<usize> {
     let store = &log.context.store;
     let firsts: Vec<u64> = run.iter().map(|page| page.first).collect();
     let old = store.pages_at(log.lane, &firsts, usize::MAX).await?;
@@ -190,12 +199,13 @@ async fn rewrite(log: &Log, run: &[PageInfo], doomed: &RoaringTreemap) -> Result
     }
     let new = writer.finish();
     let unchanged = old.iter().map(Page::info).eq(run.iter().copied());
-    if unchanged && !erased && new.len() >= old.len() {
-        return Ok(());
+    let saved = old.len().saturating_sub(new.len());
+    if unchanged && !erased && saved == 0 {
+        return Ok(0);
     }
     if !unchanged || !store.swap_pages(log.lane, run, new).await? {
         return Err(super::interrupted("another server is compacting the collection"));
     }
     log.context.cache.remove_log_pages(log.lane, firsts[0]..end);
-    Ok(())
+    Ok(saved)
 }
