@@ -87,10 +87,9 @@ impl Keys {
         let cipher = Aead::new(&self.row, &nonce);
         let mut labels = vec![0; order.len() * self.stride];
         let mut sealed = Vec::new();
-        let (mut group, mut plain, mut associated) = (Vec::new(), Vec::new(), self.id.to_vec());
+        let (mut plain, mut associated) = (Vec::new(), self.id.to_vec());
         for (number, part) in order.chunks(GROUP).enumerate() {
-            group.clear();
-            group.extend(part.iter().map(|&row| rows.get(row as usize)));
+            let group = rows.fetch(part);
             if number == 0 {
                 let bytes = |row: &&[u8]| self.sealed_len(row.len()) - self.stride;
                 let expected = group.iter().map(bytes).sum::<usize>() / group.len();

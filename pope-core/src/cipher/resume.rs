@@ -9,6 +9,9 @@ use crate::schema::PlainRows;
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
+/// The rows that are hashed in one call, which costs more than a small row does.
+const GROUP: usize = 64;
+
 /// The secret of one resumable insert.
 #[derive(Clone)]
 pub struct Resume(pub(super) Wiped);
@@ -28,10 +31,15 @@ impl Resume {
     pub fn digest(&self, rows: &PlainRows, order: &[u32]) -> [u8; 32] {
         let key = schedule::digest_key(&self.0);
         let mut mac = Hmac::<Sha256>::new_from_slice(&key[..]).expect("HMAC takes any key");
-        for row in order.iter().map(|&row| rows.get(row as usize)) {
-            let length = stable_len(row);
-            mac.update(&(length as u32).to_le_bytes());
-            mac.update(&row[..length]);
+        let mut input = Vec::new();
+        for group in order.chunks(GROUP) {
+            input.clear();
+            for row in rows.fetch(group) {
+                let length = stable_len(row);
+                input.extend_from_slice(&(length as u32).to_le_bytes());
+                input.extend_from_slice(&row[..length]);
+            }
+            mac.update(&input);
         }
         mac.finalize().into_bytes().into()
     }

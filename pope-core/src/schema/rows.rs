@@ -50,6 +50,23 @@ impl PlainRows {
         &self.bytes[self.start(index)..self.ends[index]]
     }
 
+    /// Some rows, which are also brought into the processor's cache. Shuffled rows lie far apart,
+    /// and in loops as tight as these the waits for them overlap.
+    pub fn fetch(&self, indexes: &[u32]) -> Vec<&[u8]> {
+        let mut rows = vec![&[][..]; indexes.len()];
+        for at in 0..indexes.len() {
+            rows[at] = self.get(indexes[at] as usize);
+        }
+        let mut touched = 0;
+        for row in &rows {
+            if let [first, .., last] = row {
+                touched ^= first ^ last;
+            }
+        }
+        std::hint::black_box(touched);
+        rows
+    }
+
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = &[u8]> + ExactSizeIterator {
         (0..self.len()).map(|index| self.get(index))
     }

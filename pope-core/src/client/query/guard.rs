@@ -273,15 +273,34 @@ impl Guard {
     #[inline(always)]
     fn partition(&self, number: usize, blocks: usize, answer: &mut Vec<u8>) -> bool {
         let slot = &self.slots[number];
-        let mut inside = true;
-        for label in self.opened.chunks_exact(blocks) {
+        let (mut inside, mut size) = (true, slot.pivots.len());
+        // Each comparison of a search waits for the last. All labels take each step of this first
+        // search together, so that the processor can overlap them.
+        let mut bases = vec![slot.pivots.start; self.opened.len() / blocks];
+        while size > 1 {
+            let (half, mut at) = (size / 2, 0);
+            for base in &mut bases {
+                let passes = self.passes(&self.opened[at..], *base + half - 1, blocks);
+                *base += half * usize::from(passes);
+                at += blocks;
+            }
+            size -= half;
+        }
+        let mut rest = &self.opened[..];
+        for base in bases {
+            let label;
+            (label, rest) = rest.split_at(blocks);
             if let Some(lo) = slot.lo {
                 inside &= self.passes(label, lo, blocks);
             }
             if let Some(hi) = slot.hi {
                 inside &= !self.passes(label, hi, blocks);
             }
-            varint::put(answer, (self.descend(number, label, blocks) - slot.first) as u64);
+            let part = base + usize::from(self.passes(label, base, blocks)) - slot.pivots.start;
+            varint::put(
+                answer,
+                (self.descend(slot.first + part, label, blocks) - slot.first) as u64,
+            );
         }
         inside
     }

@@ -30,6 +30,8 @@ struct Cached {
     tree: u64,
     /// By plaintext.
     pivots: BTreeMap<Box<[u8]>, PivotName>,
+    /// The xor of the names in each node that has been cached. Most steps pass through the same few.
+    nodes: BTreeSet<PivotName>,
 }
 
 /// A node of a step that has passed the guard.
@@ -83,11 +85,23 @@ impl Oracle {
             return Ok(());
         }
         let at = state.trees.iter().position(|cached| cached.index == index).unwrap_or_else(|| {
-            state.trees.push(Cached { index, tree, pivots: BTreeMap::new() });
+            state.trees.push(Cached {
+                index,
+                tree,
+                pivots: BTreeMap::new(),
+                nodes: BTreeSet::new(),
+            });
             state.trees.len() - 1
         });
-        let cached = &mut state.trees[at].pivots;
+        let Cached { pivots: cached, nodes: known, .. } = &mut state.trees[at];
+        if known.len() > cached.len() {
+            known.clear();
+        }
         for node in nodes {
+            let sum = node.pivots.iter().fold(0, |sum, (_, name)| sum ^ u128::from_le_bytes(*name));
+            if !known.insert(sum.to_le_bytes()) && node.leaf.is_none() {
+                continue;
+            }
             // A crash can lose pivots. Forgetting them here keeps them from spoiling later hints.
             while let Some([lo, hi]) = node.leaf
                 && let Some((lost, _)) =
@@ -95,11 +109,10 @@ impl Oracle {
                 && hi.is_none_or(|hi| &lost[..] < hi)
             {
                 cached.remove(&lost.clone());
+                known.clear();
             }
             for &(label, name) in &node.pivots {
-                if !cached.contains_key(label) {
-                    cached.insert(label.into(), name);
-                }
+                cached.insert(label.into(), name);
             }
         }
         Ok(())

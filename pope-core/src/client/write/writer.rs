@@ -299,33 +299,44 @@ impl Writer {
             }
         };
         let changes = Arc::new(changes);
-        let mut names = match self.resume.clone() {
+        let mut named = match self.resume.clone() {
             Some(resume) => self.name_batches(resume, window, last, &changes, &order).await?,
             None => Vec::new(),
         }
         .into_iter();
-        for order in self.plan.batches(&changes, &order) {
-            let job = Job { changes: changes.clone(), order: order.to_vec(), name: names.next() };
+        let mut rest = &order[..];
+        while !rest.is_empty() {
+            let (count, name) = match named.next() {
+                Some((count, name)) => (count, Some(name)),
+                None => (self.plan.batch(&changes, rest).len(), None),
+            };
+            let job = Job { changes: changes.clone(), order: rest[..count].to_vec(), name };
+            rest = &rest[count..];
             self.pipeline.launch(job, on_progress).await?;
         }
         Ok(())
     }
 
     /// Digests a resumable window's batches, and checks them all against any earlier attempt before
-    /// one is sent, so that different rows leave nothing behind.
+    /// one is sent, so that different rows leave nothing behind. Gives each one's size and name.
     async fn name_batches(
         &mut self,
         resume: Arc<Resume>,
         window: u64,
         last: bool,
         changes: &Changes,
-        order: &[u32],
-    ) -> Result<Vec<Name>> {
+        mut rest: &[u32],
+    ) -> Result<Vec<(usize, Name)>> {
         let (mut names, mut summary) = (Vec::new(), Vec::new());
-        for (batch, order) in (0..).zip(self.plan.batches(changes, order)) {
+        while !rest.is_empty() {
+            let (batch, order) = (names.len() as u32, self.plan.batch(changes, rest));
+            rest = &rest[order.len()..];
             let digest = resume.digest(&changes.rows, order);
             summary.extend_from_slice(&digest);
-            names.push(Name { resume: resume.clone(), window, batch, part: 1, digest });
+            names.push((
+                order.len(),
+                Name { resume: resume.clone(), window, batch, part: 1, digest },
+            ));
             self.collection.link().pause().await;
         }
         let memo = digest(&resume, &summary, if last { LAST_WINDOW } else { WINDOW });
@@ -335,23 +346,23 @@ impl Writer {
 }
 
 impl Plan {
-    /// Cuts a window's order into batches.
-    fn batches<'a>(
-        self,
-        changes: &'a Changes,
-        mut order: &'a [u32],
-    ) -> impl Iterator<Item = &'a [u32]> {
-        std::iter::from_fn(move || {
-            let (mut count, mut bytes) = (0, 0);
-            while count < order.len().min(limits::BATCH_ROWS) && bytes < self.batch_bytes {
-                if !changes.rows.is_empty() {
-                    let row = changes.rows.get(order[count] as usize);
-                    bytes += cipher::stable_len(row) as u64 + self.row_overhead;
-                }
+    /// The first batch of what is left of a window's order. It has at least one change.
+    fn batch<'a>(self, changes: &Changes, order: &'a [u32]) -> &'a [u32] {
+        let order = &order[..order.len().min(limits::BATCH_ROWS)];
+        if changes.rows.is_empty() {
+            return order;
+        }
+        let (mut count, mut bytes) = (0, 0);
+        for group in order.chunks(256) {
+            for row in changes.rows.fetch(group) {
                 count += 1;
+                bytes += cipher::stable_len(row) as u64 + self.row_overhead;
+                if bytes >= self.batch_bytes {
+                    return &order[..count];
+                }
             }
-            order.split_off(..count).filter(|batch| !batch.is_empty())
-        })
+        }
+        order
     }
 
     /// The plan is signed, since a server that could shrink the window would learn the input's order.
