@@ -4,140 +4,193 @@ use super::lock;
 use crate::store::page::LogPage;
 use crate::store::{Lane, TreeKey};
 use crate::tree::Entries;
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::mem;
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// What a page costs in the maps and the queue.
+const SLOT_BYTES: usize = 160;
+
+#[derive(Clone, Copy)]
 enum Key {
-    /// By its first position. Cached pages of a lane never overlap.
     Log(Lane, u64),
     Buffer(TreeKey, u64),
 }
 
-enum Value {
-    Log(Arc<LogPage>),
-    Buffer(Arc<Entries>),
-}
-
-struct Slot {
-    value: Value,
+struct Slot<T> {
+    page: Arc<T>,
     bytes: usize,
     used: bool,
 }
 
-pub struct Cache {
-    capacity: usize,
-    state: Mutex<State>,
-}
+pub struct Cache(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    slots: BTreeMap<Key, Slot>,
+    capacity: usize,
+    /// The bytes of pages that await a checkpoint, and how many of them the cache makes way for.
+    unsaved: usize,
+    unsaved_share: usize,
+    /// By first position. The cached pages of a lane never overlap.
+    logs: HashMap<Lane, BTreeMap<u64, Slot<LogPage>>>,
+    buffers: HashMap<(TreeKey, u64), Slot<Entries>>,
     /// Oldest first. It may name pages that were removed.
     queue: VecDeque<Key>,
+    pages: usize,
     bytes: usize,
 }
 
 impl Cache {
-    pub fn new(capacity: usize) -> Self {
-        Self { capacity, state: Mutex::default() }
+    /// Up to `unsaved_share` of the capacity goes to unsaved pages, while there are any.
+    pub fn new(capacity: usize, unsaved_share: usize) -> Self {
+        Self(Mutex::new(State { capacity, unsaved_share, ..State::default() }))
     }
 
     pub fn bytes(&self) -> usize {
-        lock(&self.state).bytes
+        lock(&self.0).bytes
+    }
+
+    pub fn unsaved(&self) -> usize {
+        lock(&self.0).unsaved
+    }
+
+    /// Notes a change in one tree's unsaved bytes, and gives those of all trees.
+    pub fn recount_unsaved(&self, before: usize, now: usize) -> usize {
+        let mut state = lock(&self.0);
+        state.unsaved = state.unsaved - before + now;
+        state.make_room(0);
+        state.unsaved
     }
 
     /// Evicts pages until this many more bytes would fit.
     pub fn make_room(&self, bytes: usize) {
-        lock(&self.state).shrink_to(self.capacity.saturating_sub(bytes));
+        lock(&self.0).make_room(bytes);
     }
 
     /// The page that holds a position.
     pub fn log_page(&self, lane: Lane, position: u64) -> Option<Arc<LogPage>> {
-        let mut state = lock(&self.state);
-        let (_, slot) =
-            state.slots.range_mut(Key::Log(lane, 0)..=Key::Log(lane, position)).next_back()?;
-        let Value::Log(page) = &slot.value else { return None };
-        page.range.contains(&position).then(|| {
-            slot.used = true;
-            page.clone()
-        })
+        holder(lock(&self.0).logs.get_mut(&lane)?, position)
+    }
+
+    /// The pages that hold these ascending positions, and the positions that none holds.
+    pub fn log_pages(&self, lane: Lane, positions: &[u64]) -> (Vec<Arc<LogPage>>, Vec<u64>) {
+        let mut state = lock(&self.0);
+        let Some(log) = state.logs.get_mut(&lane) else { return (Vec::new(), positions.to_vec()) };
+        let (mut pages, mut missing) = (Vec::<Arc<LogPage>>::new(), Vec::new());
+        for &position in positions {
+            if pages.last().is_none_or(|page| !page.range.contains(&position)) {
+                match holder(log, position) {
+                    Some(page) => pages.push(page),
+                    None => missing.push(position),
+                }
+            }
+        }
+        (pages, missing)
     }
 
     pub fn add_log_page(&self, lane: Lane, page: Arc<LogPage>) {
-        let mut state = lock(&self.state);
+        let mut state = lock(&self.0);
         state.remove_log(lane, page.range.clone());
-        state.add(Key::Log(lane, page.range.start), page.bytes(), Value::Log(page), self.capacity);
+        let (first, bytes) = (page.range.start, page.bytes() + SLOT_BYTES);
+        state.logs.entry(lane).or_default().insert(first, Slot { page, bytes, used: false });
+        state.added(Key::Log(lane, first), bytes);
     }
 
     pub fn remove_log_pages(&self, lane: Lane, range: Range<u64>) {
-        lock(&self.state).remove_log(lane, range);
+        lock(&self.0).remove_log(lane, range);
     }
 
     pub fn buffer(&self, tree: TreeKey, id: u64) -> Option<Arc<Entries>> {
-        let mut state = lock(&self.state);
-        let slot = state.slots.get_mut(&Key::Buffer(tree, id))?;
-        slot.used = true;
-        let Value::Buffer(entries) = &slot.value else { return None };
-        Some(entries.clone())
+        lock(&self.0).buffers.get_mut(&(tree, id)).map(Slot::lend)
     }
 
-    pub fn add_buffer(&self, tree: TreeKey, id: u64, entries: Arc<Entries>) {
-        lock(&self.state).add(
-            Key::Buffer(tree, id),
-            entries.bytes(),
-            Value::Buffer(entries),
-            self.capacity,
-        );
+    pub fn add_buffer(&self, tree: TreeKey, id: u64, page: Arc<Entries>) {
+        let mut state = lock(&self.0);
+        state.remove(Key::Buffer(tree, id));
+        let bytes = page.bytes() + SLOT_BYTES;
+        state.buffers.insert((tree, id), Slot { page, bytes, used: false });
+        state.added(Key::Buffer(tree, id), bytes);
     }
 
     pub fn remove_buffers(&self, tree: TreeKey, ids: &[u64]) {
-        let mut state = lock(&self.state);
+        let mut state = lock(&self.0);
         for &id in ids {
             state.remove(Key::Buffer(tree, id));
         }
     }
 }
 
+fn holder(log: &mut BTreeMap<u64, Slot<LogPage>>, position: u64) -> Option<Arc<LogPage>> {
+    let (_, slot) = log.range_mut(..=position).next_back()?;
+    slot.page.range.contains(&position).then(|| slot.lend())
+}
+
+impl<T> Slot<T> {
+    fn lend(&mut self) -> Arc<T> {
+        self.used = true;
+        self.page.clone()
+    }
+}
+
 impl State {
-    fn add(&mut self, key: Key, bytes: usize, value: Value, capacity: usize) {
-        self.remove(key);
-        // The map and the queue take their share too.
-        let bytes = bytes + 160;
-        self.slots.insert(key, Slot { value, bytes, used: false });
+    fn added(&mut self, key: Key, bytes: usize) {
         self.queue.push_back(key);
+        self.pages += 1;
         self.bytes += bytes;
-        self.shrink_to(capacity);
+        self.make_room(0);
     }
 
-    fn shrink_to(&mut self, capacity: usize) {
-        while self.bytes > capacity
+    fn make_room(&mut self, bytes: usize) {
+        let most = self.capacity.saturating_sub(self.unsaved.min(self.unsaved_share) + bytes);
+        while self.bytes > most
             && let Some(oldest) = self.queue.pop_front()
         {
-            match self.slots.get_mut(&oldest) {
-                Some(slot) if slot.used => {
-                    slot.used = false;
-                    self.queue.push_back(oldest);
-                }
-                _ => self.remove(oldest),
+            if self.used(oldest).is_some_and(mem::take) {
+                self.queue.push_back(oldest);
+            } else {
+                self.remove(oldest);
             }
         }
-        if self.queue.len() > 2 * self.slots.len() + 1024 {
-            self.queue = self.slots.keys().copied().collect();
+        if self.queue.len() > 2 * self.pages + 1024 {
+            let logs = self.logs.iter();
+            let logs = logs.flat_map(|(&lane, log)| log.keys().map(move |&at| Key::Log(lane, at)));
+            let buffers = self.buffers.keys().map(|&(tree, id)| Key::Buffer(tree, id));
+            self.queue = logs.chain(buffers).collect();
         }
+    }
+
+    fn used(&mut self, key: Key) -> Option<&mut bool> {
+        Some(match key {
+            Key::Log(lane, first) => &mut self.logs.get_mut(&lane)?.get_mut(&first)?.used,
+            Key::Buffer(tree, id) => &mut self.buffers.get_mut(&(tree, id))?.used,
+        })
     }
 
     fn remove(&mut self, key: Key) {
-        self.bytes -= self.slots.remove(&key).map_or(0, |slot| slot.bytes);
+        let freed = match key {
+            Key::Log(lane, first) => {
+                let Some(log) = self.logs.get_mut(&lane) else { return };
+                let freed = log.remove(&first).map(|slot| slot.bytes);
+                if log.is_empty() {
+                    self.logs.remove(&lane);
+                }
+                freed
+            }
+            Key::Buffer(tree, id) => self.buffers.remove(&(tree, id)).map(|slot| slot.bytes),
+        };
+        if let Some(bytes) = freed {
+            self.pages -= 1;
+            self.bytes -= bytes;
+        }
     }
 
     fn remove_log(&mut self, lane: Lane, range: Range<u64>) {
-        while let Some((&key, slot)) =
-            self.slots.range(Key::Log(lane, 0)..Key::Log(lane, range.end)).next_back()
-            && matches!(&slot.value, Value::Log(page) if page.range.end > range.start)
+        while let Some(log) = self.logs.get(&lane)
+            && let Some((&first, slot)) = log.range(..range.end).next_back()
+            && slot.page.range.end > range.start
         {
-            self.remove(key);
+            self.remove(Key::Log(lane, first));
         }
     }
 }

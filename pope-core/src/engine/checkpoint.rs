@@ -7,7 +7,6 @@ use crate::Result;
 use crate::store::Changes;
 use crate::tree::Tree;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// While checkpoints fail, as on a full disk, queries go on with this much more memory.
@@ -33,7 +32,7 @@ pub(super) struct Loaded {
     /// When a query last failed to save it.
     failed_at: Option<u64>,
     used: u64,
-    /// This tree's part of the context's unsaved bytes.
+    /// This tree's part of the cache's count of unsaved bytes.
     accounted: usize,
     context: Arc<Context>,
 }
@@ -56,17 +55,16 @@ impl Loaded {
         }
     }
 
-    /// Updates the context's count of unsaved bytes, and gives it.
+    /// Updates the cache's count of unsaved bytes, and gives it.
     fn account(&mut self) -> usize {
-        let change = self.tree.resident().wrapping_sub(self.accounted);
-        self.accounted = self.tree.resident();
-        self.context.unsaved.fetch_add(change, Relaxed).wrapping_add(change)
+        let before = std::mem::replace(&mut self.accounted, self.tree.resident());
+        self.context.cache.recount_unsaved(before, self.accounted)
     }
 }
 
 impl Drop for Loaded {
     fn drop(&mut self) {
-        self.context.unsaved.fetch_sub(self.accounted, Relaxed);
+        self.context.cache.recount_unsaved(self.accounted, 0);
         if self.stale {
             let discarded = self.tree.pivot_positions().len() - self.saved_pivots;
             self.context.count(|metrics| metrics.pivots_discarded += discarded as u64);
@@ -165,7 +163,7 @@ impl Locked<'_> {
         let loaded = self.loaded_mut();
         // A sweep under way has listed its pages, so none may be joined.
         let sweeping = loaded.tree.watermark().deletes < loaded.sweep_to;
-        // The saved pages will need this room anyway, and until then their encoded copies use it.
+        // The encoded copies of the pages take as much again.
         context.cache.make_room(loaded.tree.resident());
         let changes = loaded.tree.changes(|id| context.cache.buffer(key, id).filter(|_| !sweeping));
         let dead = changes.dead_buffers.clone();
@@ -176,6 +174,7 @@ impl Locked<'_> {
             return Ok(());
         }
         context.cache.remove_buffers(key, &dead);
+        context.cache.recount_unsaved(std::mem::take(&mut loaded.accounted), 0);
         loaded.tree.saved(|id, entries| context.cache.add_buffer(key, id, entries));
         loaded.version += 1;
         loaded.saved_pivots = loaded.tree.pivot_positions().len();

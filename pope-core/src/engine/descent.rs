@@ -217,7 +217,6 @@ impl<'a> Descent<'a> {
     ) -> Result<()> {
         let width = locked.tree().width;
         let base = plan.first().map_or(0, |planned| planned.first);
-        // Counting first lets each part be allocated once.
         let mut sizes = vec![0; self.frontier.slots() - base];
         let mut moves = Vec::with_capacity(sent.bytes / width);
         // For each slot, the last node that it was found to lie under.
@@ -254,19 +253,38 @@ impl<'a> Descent<'a> {
         if !answer.is_empty() {
             return Err(malformed("route"));
         }
-        let mut parts: Vec<_> =
-            sizes.into_iter().map(|size| Entries::with_capacity(size, width)).collect();
-        for (part, position, label) in moves {
-            parts[part].push(position, label);
-        }
+        let (sorted, ends) = sort_by_part(&moves, sizes, width);
         // Nothing below can fail, so a bad answer leaves the tree as it was.
         let tree = locked.tree_mut();
         for queued in routed {
             tree.shrink_page(queued.node, queued.key, Entries::default());
         }
-        for (part, entries) in parts.iter().enumerate().filter(|(_, entries)| !entries.is_empty()) {
-            tree.push(self.frontier.destination(tree, base + part), entries);
+        let mut start = 0;
+        for (part, end) in ends.into_iter().enumerate() {
+            if start < end {
+                tree.push(self.frontier.destination(tree, base + part), &sorted, start..end);
+            }
+            start = end;
         }
         Ok(())
     }
+}
+
+/// A counting sort of entries, given how many each part has. It also gives where each part ends.
+fn sort_by_part(
+    moves: &[(usize, u64, &[u8])],
+    sizes: Vec<usize>,
+    width: usize,
+) -> (Entries, Vec<usize>) {
+    let (mut next, mut total) = (sizes, 0);
+    for size in &mut next {
+        total += std::mem::replace(size, total);
+    }
+    let mut sorted = Entries { positions: vec![0; total], labels: vec![0; total * width] };
+    for &(part, position, label) in moves {
+        sorted.positions[next[part]] = position;
+        sorted.labels[next[part] * width..][..width].copy_from_slice(label);
+        next[part] += 1;
+    }
+    (sorted, next)
 }

@@ -13,6 +13,8 @@ use std::sync::Arc;
 
 /// The most that one read of rows takes from the store.
 const READ_BYTES: usize = 8 << 20;
+/// How many such reads may be under way. Their pages are in memory beside the cache's.
+pub(super) const READS: usize = 6;
 /// How many deletes are read at a time.
 const DELETES_READ: u64 = 1 << 18;
 
@@ -92,16 +94,15 @@ impl Log {
 
     /// In order, pages that hold the first of these ascending positions and as many more as fit.
     pub async fn pages(&self, positions: &[u64]) -> Result<Vec<Arc<LogPage>>> {
-        let (mut pages, mut missing) = (Vec::<Arc<LogPage>>::new(), Vec::new());
-        for &position in positions {
-            if pages.last().is_some_and(|page| page.range.contains(&position)) {
-                continue;
-            }
-            match self.context.cache.log_page(self.lane, position) {
-                Some(page) => pages.push(page),
-                None => missing.push(position),
-            }
+        let cached = || self.context.cache.log_pages(self.lane, positions);
+        if let (pages, missing) = cached()
+            && missing.is_empty()
+        {
+            return Ok(pages);
         }
+        // Nothing is held in this wait, since a page that is held outlives its eviction.
+        let _permit = self.context.reads.acquire().await;
+        let (mut pages, missing) = cached();
         // Reading ahead of what is cached would only push it out before its turn.
         let ready = missing
             .first()

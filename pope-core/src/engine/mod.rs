@@ -25,14 +25,14 @@ use crate::{Code, Result};
 use cache::Cache;
 use collection::Collection;
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// Memory for pages: a quarter, up to 64 MiB, for those that await a checkpoint, and the rest
-    /// for the cache.
+    /// Memory for pages. Those that await a checkpoint may take a quarter of it, up to 64 MiB, and
+    /// the cache has whatever they leave.
     pub cache_bytes: usize,
     /// How long refinement may wait for a checkpoint.
     pub checkpoint_after: Duration,
@@ -90,8 +90,8 @@ struct Context {
     host: Arc<dyn Host>,
     options: Options,
     cache: Cache,
-    /// The bytes of pages that await a checkpoint.
-    unsaved: AtomicUsize,
+    /// Permits to read rows from the store.
+    reads: async_lock::Semaphore,
     metrics: Mutex<Metrics>,
     /// Whether the store's files may hold data that was erased or dropped.
     unreclaimed: AtomicBool,
@@ -114,9 +114,9 @@ impl Engine {
             id: if store.is_shared() { checkpoint::random(&*host) } else { 0 },
             store,
             host,
-            cache: Cache::new(options.cache_bytes - options.unsaved_bytes()),
+            cache: Cache::new(options.cache_bytes, options.unsaved_bytes()),
+            reads: async_lock::Semaphore::new(log::READS),
             options,
-            unsaved: AtomicUsize::new(0),
             metrics: Mutex::default(),
             unreclaimed: AtomicBool::new(false),
         };
@@ -189,7 +189,7 @@ impl Engine {
     pub fn metrics(&self) -> Metrics {
         let context = &self.context;
         let (cache_bytes, unsaved_bytes) =
-            (context.cache.bytes() as u64, context.unsaved.load(Relaxed) as u64);
+            (context.cache.bytes() as u64, context.cache.unsaved() as u64);
         Metrics { cache_bytes, unsaved_bytes, ..*lock(&context.metrics) }
     }
 

@@ -47,29 +47,31 @@ impl Reading {
     }
 
     /// Sends the rows at these positions, or only one column of their labels. It then keeps the
-    /// snapshot until the client lets go.
+    /// snapshot until the client lets go, unless the summary releases it and one frame is enough.
     pub async fn send_rows(
         &self,
         summary: Summary,
-        positions: RoaringTreemap,
+        mut positions: RoaringTreemap,
         column: Option<Range<usize>>,
         exchange: &mut dyn Exchange,
     ) -> Result<()> {
         let context = &*self.log.context;
-        let (mut summary, mut positions) = (Some(summary), positions.into_iter().peekable());
-        let mut next = Vec::new();
-        let mut unconsumed = VecDeque::new();
+        let (mut summary, mut unconsumed) = (Some(summary), VecDeque::new());
         loop {
-            next.extend(positions.by_ref().take(FRAME_ROWS - next.len()));
+            let next: Vec<u64> = positions.iter().take(FRAME_ROWS).collect();
             let (count, batch) = self.gather(&next, &column).await?;
             let sent = Positions::new(&next[..count]);
-            next.drain(..count);
-            let last = next.is_empty() && positions.peek().is_none();
+            positions.remove_range(..next[..count].last().map_or(0, |last| last + 1));
+            drop(next);
+            let last = positions.is_empty();
             unconsumed.push_back(batch.labels.len() + batch.rows.len() + sent.0.len() + 32);
             context.count(|metrics| metrics.rows_sent += count as u64);
-            exchange
-                .send(Reply::Rows(Rows { summary: summary.take(), positions: sent, batch, last }))
-                .await?;
+            let released = last && summary.as_ref().is_some_and(|summary| summary.released);
+            let summary = summary.take().map(|summary| Summary { released, ..summary });
+            exchange.send(Reply::Rows(Rows { summary, positions: sent, batch, last })).await?;
+            if released {
+                return Ok(());
+            }
             while last || unconsumed.iter().sum::<usize>() >= limits::WINDOW_BYTES {
                 match receive(exchange, &*context.host, PATIENCE).await {
                     Ok(Request::More) if unconsumed.pop_front().is_some() => {}

@@ -93,8 +93,11 @@ impl Reading {
         let mut positions = locked.positions(nodes, self.snapshot).await?;
         drop(locked);
         positions.remove_range(..search.from);
-        let summary =
-            Summary { snapshot: self.snapshot, total: positions.len(), counts, below, above };
+        let whole = below.is_none() && above.is_none();
+        let released =
+            whole && matches!(goal, Goal::Range { take: Some(take), .. } if take.release);
+        let (snapshot, total) = (self.snapshot, positions.len());
+        let summary = Summary { snapshot, total, counts, below, above, released };
         let column = (!whole_rows).then(|| index.column.clone());
         drop(descent);
         drop(index);

@@ -56,6 +56,8 @@ pub struct Take {
     pub direction: Direction,
     pub least: u64,
     pub most: u64,
+    /// Whether the server may end the call by itself, if one frame has the whole range.
+    pub release: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -128,6 +130,12 @@ pub struct Rows {
     pub last: bool,
 }
 
+impl Rows {
+    pub fn ends_call(&self) -> bool {
+        self.summary.as_ref().is_some_and(|summary| summary.released)
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     pub snapshot: Snapshot,
@@ -141,6 +149,8 @@ pub struct Summary {
     pub below: Option<Bytes>,
     /// A sealed pivot that the server chose by rank: the result covers only labels up to it.
     pub above: Option<Bytes>,
+    /// Whether the call ends with this frame, and so needs no `Cancel`.
+    pub released: bool,
 }
 
 /// What the current tree shows of the order of the live rows.

@@ -79,7 +79,7 @@ impl Call {
 impl Exchange for Call {
     async fn send(&mut self, reply: Reply) -> Result<()> {
         let (ends, parks) = match &reply {
-            Reply::Rows(rows) => (false, rows.last),
+            Reply::Rows(rows) => (rows.ends_call(), rows.last),
             Reply::Step(_) | Reply::Labels(_) => (false, false),
             _ => (true, false),
         };

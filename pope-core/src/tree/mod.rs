@@ -20,6 +20,7 @@ pub use view::{Newer, View};
 use crate::protocol::Snapshot;
 use buffer::Buffer;
 use std::collections::HashMap;
+use std::ops::Range;
 use std::sync::Arc;
 
 /// The bytes of labels in a full page of a buffer.
@@ -183,11 +184,11 @@ impl Tree {
         }
     }
 
-    /// Appends entries to a node's buffer.
-    pub fn push(&mut self, node: NodeId, entries: &Entries) {
+    /// Appends a range of entries to a node's buffer.
+    pub fn push(&mut self, node: NodeId, entries: &Entries, range: Range<usize>) {
         let (capacity, width) = (self.page_capacity(), self.width);
-        let mut done = 0;
-        while done < entries.len() {
+        let mut done = range.start;
+        while done < range.end {
             let key = self.new_key();
             let buffer = &mut self.nodes[node as usize].buffer;
             let open = buffer.pages.back().is_some_and(|page| {
@@ -202,7 +203,7 @@ impl Tree {
             }
             let Some(page) = buffer.pages.back_mut() else { return };
             let Source::Memory(held) = &mut page.source else { return };
-            let end = entries.len().min(done + capacity - held.len());
+            let end = range.end.min(done + capacity - held.len());
             let positions = &entries.positions[done..end];
             self.unsaved.resident -= held.bytes();
             let held = Arc::make_mut(held);

@@ -8,6 +8,7 @@ use std::ops::Range;
 pub(super) type Place = Vec<u16>;
 
 /// The two ends of a gap.
+#[derive(Clone)]
 pub(super) struct Span {
     pub lo: Place,
     pub hi: Place,
@@ -24,7 +25,8 @@ impl Tree {
         let home = self.homes[pivot as usize];
         let index =
             |items: &[u32], item| items.iter().position(|&other| other == item).unwrap_or(0) as u16;
-        let mut place = vec![2 * index(self.list(home), pivot) + 1];
+        let mut place = Vec::with_capacity(8);
+        place.push(2 * index(self.list(home), pivot) + 1);
         for node in self.path(home).take_while(|&node| node != ROOT) {
             place.push(2 * index(self.children(self.node(node).parent), node));
         }

@@ -91,19 +91,20 @@ impl View<'_> {
             }
             survey.boundary.push(node);
             let children = self.tree.children(node);
-            let mut lo = span.lo;
+            // One span is moved along the children, since most of them need no copy of it.
+            let mut part = Span { lo: Vec::new(), hi: span.lo };
             turns.push(0);
             let depth = turns.len() - 1;
             for (index, &child) in children.iter().enumerate() {
                 turns[depth] = 2 * index as u16 + 1;
-                let hi = if index + 1 == children.len() { span.hi.clone() } else { turns.clone() };
-                let span = Span { lo: std::mem::replace(&mut lo, hi.clone()), hi };
-                if near.iter().any(|endpoint| endpoint.overlaps(&span)) {
+                std::mem::swap(&mut part.lo, &mut part.hi);
+                part.hi.clone_from(if index + 1 == children.len() { &span.hi } else { &turns });
+                if near.iter().any(|endpoint| endpoint.overlaps(&part)) {
                     turns[depth] -= 1;
-                    stack.push((child, span, turns.clone(), near.clone(), before));
+                    stack.push((child, part.clone(), turns.clone(), near.clone(), before));
                 } else {
                     let region =
-                        before + near.iter().filter(|endpoint| endpoint.hi <= span.lo).count();
+                        before + near.iter().filter(|endpoint| endpoint.hi <= part.lo).count();
                     survey.subtrees[region].push(child);
                     survey.counts[region] += self.count(child);
                 }

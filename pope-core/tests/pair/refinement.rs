@@ -255,3 +255,19 @@ async fn identical_labels_do_not_make_a_split_loop() {
     assert_eq!((count.unwrap(), stats.rounds), (501, 2));
     assert_eq!(pair.engine().check("numbers").await.unwrap().pivots, [1]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_range_in_one_frame_needs_no_cancel_unless_it_may_take_several_passes() {
+    for (sort_memory, cancels) in [(Options::default().sort_memory, 0), (1 << 20, 1)] {
+        let pair = Pair::new(0);
+        let wire = pair.wire();
+        let db = wire.connect(Options { sort_memory, ..Options::default() }).await.unwrap();
+        let model = Modelled::numbers(&db, 8, 0..LEVELS).await;
+        wire.record();
+        model.query(0, Range::of(300, 320), Order::Ascending, None).await;
+        sleep(10).await;
+        let requests = wire.requests();
+        assert_eq!(requests.iter().filter(|(_, sent)| *sent == Request::Cancel).count(), cancels);
+        assert_eq!(pair.service().load().running, 0);
+    }
+}

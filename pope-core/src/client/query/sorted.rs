@@ -7,10 +7,13 @@ use super::cursor::rekeyed;
 use super::reader::{Descent, Reader};
 use super::run::{ROW_OVERHEAD, Run, compare};
 use super::{Found, Interval, Seen, breach, successor};
-use crate::Result;
 use crate::client::OnProgress;
 use crate::protocol::{Direction, Hint, PivotName, Take};
 use crate::schema::{Index, KeyRange, Type};
+use crate::{Result, limits};
+
+/// With this much to sort in, no frame takes a second pass, for which the snapshot must be kept.
+const ONE_FRAME_MEMORY: usize = 4 * limits::FRAME_BYTES;
 
 pub(super) struct Sorted {
     direction: Direction,
@@ -163,14 +166,15 @@ impl Sorted {
 
     fn take(&mut self, reader: &Reader, want: Option<u64>) -> Take {
         let fanout = u64::from(reader.opened.settings.fanout);
+        let memory = reader.link().options().sort_memory;
         // An eighth is left for the boundary leaves and for the error in the estimate.
-        let fits = ((reader.link().options().sort_memory / 8 * 7 / self.row_bytes) as u64).max(2);
+        let fits = ((memory / 8 * 7 / self.row_bytes) as u64).max(2);
         let limit = want.map(|want| want.max(self.widened)).filter(|&limit| limit <= fits / 2);
         let (least, most) = limit
             .map_or((fits / 2, fits), |limit| (limit, fits.min(limit + fanout.max(limit / 2))));
         // A filter that passes few rows asks again, and each time gets several times as many.
         self.widened = least.saturating_mul(4);
-        Take { direction: self.direction, least, most }
+        Take { direction: self.direction, least, most, release: memory >= ONE_FRAME_MEMORY }
     }
 
     /// One attempt at a segment.
