@@ -22,7 +22,10 @@ struct Connection {
 pub async fn open(sockets: Function, inbox: Inbox) -> Result<Box<dyn Socket>> {
     let socket = sockets.call1(&JsValue::NULL, &SUBPROTOCOL.into());
     let socket: WebSocket = socket.map_err(|error| unreachable(&error))?.unchecked_into();
-    socket.set_binary_type(BinaryType::Arraybuffer);
+    // `ws` gives views of what it has read, and would have to copy them to give whole buffers.
+    if property(&socket, "binaryType") != "nodebuffer" {
+        socket.set_binary_type(BinaryType::Arraybuffer);
+    }
 
     let (settled, failure, is_open) =
         (Latch::default(), Rc::new(Cell::new(None)), Cell::new(false));
@@ -57,10 +60,15 @@ fn receive(data: &JsValue, inbox: &Inbox) {
     if data.is_string() {
         return inbox.malformed();
     }
-    if data.unchecked_ref::<ArrayBuffer>().byte_length() as usize > limits::FRAME_BYTES {
+    let bytes: Uint8Array = if ArrayBuffer::is_view(data) {
+        data.clone().unchecked_into()
+    } else {
+        Uint8Array::new(data)
+    };
+    if bytes.length() as usize > limits::FRAME_BYTES {
         return inbox.malformed();
     }
-    inbox.frame(&Uint8Array::new(data).to_vec());
+    inbox.frame(&bytes.to_vec());
 }
 
 fn listen(socket: &WebSocket, handler: Option<&Function>) {
@@ -95,9 +103,9 @@ struct Open(SendWrapper<Connection>);
 
 impl Socket for Open {
     fn send(&mut self, frame: Vec<u8>) {
-        // `ws` holds on to what it is given, so that must be no view of our memory. Only a socket
-        // that is going down refuses, and its close event follows.
-        let _ = self.0.socket.send_with_js_u8_array(&Uint8Array::from(&frame[..]));
+        // The socket copies the frame at once. Only one that is going down refuses, and its close
+        // event follows.
+        let _ = self.0.socket.send_with_u8_array(&frame);
     }
 
     fn buffered(&self) -> u64 {
