@@ -3,7 +3,19 @@
 import { hasLoneSurrogate, isPlain, kindOf } from "./check.js";
 import { invalid, PopeError, quoted } from "./errors.js";
 import { TOO_LONG, whyNotJson } from "./json.js";
-import type { Column, Layout } from "./layout.js";
+import type { FieldDefinition } from "./types.js";
+
+export interface EncodedColumn {
+  readonly name: string;
+  readonly type: FieldDefinition["type"];
+  readonly nullable: boolean;
+}
+
+/** A row's columns in the stored order, and the place of each by its name. */
+export interface RowShape {
+  readonly columns: readonly EncodedColumn[];
+  readonly slots: ReadonlyMap<string, number>;
+}
 
 const ABSENT = 0;
 const NULL = 1;
@@ -23,19 +35,41 @@ const ROW_BYTES = 1 << 20;
 const TAGGED_ROW_BYTES = 2 * ROW_BYTES;
 
 /** How much crosses the boundary at once: enough to hide the crossing, and little enough to stay in cache. */
-const CHUNK_BYTES = 1 << 16;
+const CHUNK_BYTES = 60 << 10;
+
+/** Room for a chunk and, as a rule, for the row that ends it. */
+const CHUNK_CAPACITY = 64 << 10;
 
 /** Up to this length, a loop beats a call into `TextEncoder`. */
 const SHORT = 48;
 
 let utf8: TextEncoder | undefined;
 
+/** A chunk's buffer that no call is using. Engines collect all garbage after every few megabytes of new ones. */
+let spare: Uint8Array | undefined;
+
+/** Lends `use` a buffer for chunks, and wipes it afterwards. */
+export async function withChunkBuffer(use: (bytes: Uint8Array) => Promise<void>): Promise<void> {
+  const bytes = spare ?? new Uint8Array(CHUNK_CAPACITY);
+  spare = undefined;
+  try {
+    await use(bytes);
+  } finally {
+    spare = bytes.fill(0);
+  }
+}
+
 export class Encoder {
   /** The place in the input of the row being written, for error messages. */
   position: number | undefined;
-  #bytes = new Uint8Array(256);
-  #view = new DataView(this.#bytes.buffer);
+  #bytes: Uint8Array;
+  #view: DataView;
   #at = 0;
+
+  constructor(bytes: Uint8Array = new Uint8Array(256)) {
+    this.#bytes = bytes;
+    this.#view = new DataView(bytes.buffer);
+  }
 
   get full(): boolean {
     return this.#at >= CHUNK_BYTES;
@@ -70,7 +104,7 @@ export class Encoder {
     }
   }
 
-  protected cell(value: unknown, { name, type, nullable }: Column): void {
+  protected cell(value: unknown, { name, type, nullable }: EncodedColumn): void {
     if (type !== "json" || value === undefined || (value === null && nullable)) return this.value(value, name);
     const why = whyNotJson(value);
     if (why !== undefined) throw this.unfit(name, why);
@@ -150,18 +184,22 @@ export class Encoder {
 
 /** Writes rows and patches as one value for each field, in the layout's order. */
 export class RowEncoder extends Encoder {
-  readonly #layout: Layout;
+  readonly #layout: RowShape;
   readonly #values: unknown[];
   /** The keys of the last row and their columns. Most rows have the same keys in the same order. */
   readonly #keys: string[];
   readonly #slots: number[];
 
-  constructor(layout: Layout) {
-    super();
+  constructor(layout: RowShape, bytes?: Uint8Array) {
+    super(bytes);
     this.#layout = layout;
     this.#values = layout.columns.map(() => undefined);
     this.#keys = layout.columns.map(({ name }) => name);
     this.#slots = layout.columns.map((_, slot) => slot);
+  }
+
+  get columns(): readonly EncodedColumn[] {
+    return this.#layout.columns;
   }
 
   get width(): number {

@@ -1,8 +1,9 @@
 // Bulk inserts. Rows are encoded as they come and cross into Rust in chunks, where they wait to be shuffled.
 
+import { type Batched, BATCHES } from "./batches.js";
 import { type Call, callOptions, run } from "./call.js";
 import { ifGiven, text, whole } from "./check.js";
-import { RowEncoder } from "./encode.js";
+import { RowEncoder, withChunkBuffer } from "./encode.js";
 import { invalid, PopeError } from "./errors.js";
 import type { Source } from "./layout.js";
 
@@ -58,8 +59,11 @@ export async function write(call: Call, fill: () => Promise<void>): Promise<numb
 
 type Take = (chunk: Uint8Array, width: number, first: number) => Promise<unknown>;
 
-async function feed(call: Call, source: Source, rows: Rows, take: Take): Promise<void> {
-  const encoder = new RowEncoder(source.layout);
+function feed(call: Call, { layout }: Source, rows: Rows, take: Take): Promise<void> {
+  return withChunkBuffer((bytes) => feedThrough(new RowEncoder(layout, bytes), call, rows, take));
+}
+
+async function feedThrough(encoder: RowEncoder, call: Call, rows: Rows, take: Take): Promise<void> {
   let first = 0;
   let count = 0;
 
@@ -70,19 +74,34 @@ async function feed(call: Call, source: Source, rows: Rows, take: Take): Promise
     return encoder.full || call.due() || call.ended;
   }
 
-  async function flush() {
-    await take(encoder.take(), encoder.width, first);
+  async function flush(chunk = encoder.take()) {
+    await take(chunk, encoder.width, first);
     first = count;
     await call.pause();
   }
 
   // Engines optimise a loop far better outside an async function.
-  function addFrom(array: unknown[]) {
-    while (count < array.length && !add(array[count]));
+  function addUntilFlush(array: unknown[], start: number): boolean {
+    while (count - start < array.length) if (add(array[count - start])) return true;
+    return false;
+  }
+
+  async function addAll(array: unknown[]) {
+    for (const start = count; addUntilFlush(array, start); ) await flush();
   }
 
   if (Array.isArray(rows)) {
-    for (addFrom(rows); count < rows.length; addFrom(rows)) await flush();
+    await addAll(rows);
+  } else if (BATCHES in rows) {
+    for await (const batch of (rows as Batched<unknown>)[BATCHES](encoder.columns)) {
+      if (Array.isArray(batch)) {
+        await addAll(batch);
+        continue;
+      }
+      if (count > first) await flush();
+      count += batch.length;
+      await flush(batch.encoded);
+    }
   } else if (Symbol.asyncIterator in rows) {
     for await (const row of rows) if (add(row)) await flush();
   } else {

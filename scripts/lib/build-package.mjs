@@ -31,6 +31,7 @@ export async function buildCli() {
     'import { createRequire as requireFrom } from "node:module"; const require = requireFrom(import.meta.url);';
   const banner = { js: hasShebang ? shim : `#!/usr/bin/env node\n${shim}` };
   await bundle("cli/main.ts", "cli.js", { platform: "node", mainFields, banner }, 0o755);
+  await bundle("cli/worker.ts", "cli-worker.js", { platform: "node", mainFields });
 }
 
 export async function buildTypes() {

@@ -1,10 +1,12 @@
 import type { Command } from "commander";
 import type { Database } from "pope-wasm";
-import { fieldsOf, importFile, inspect, type Inspection, readRows } from "../csv/index.js";
+import { importWith } from "../csv/import.js";
+import { fieldsOf, inspect, type Inspection, readRows } from "../csv/index.js";
 import { findName } from "../csv/names.js";
 import { count } from "../csv/problems.js";
 import { codeOf, EXIT, Failure, usageError } from "./failure.js";
 import { withFile } from "./file.js";
+import { readerOf } from "./head-start.js";
 import { printRows } from "./output.js";
 import { addReadOptions, collect, type ReadFlags, readOptions } from "./read-options.js";
 import { reportInspection } from "./report.js";
@@ -67,7 +69,7 @@ function runInspect(path: string, flags: ReadFlags & { schemaOnly?: boolean }): 
 function runImport(path: string, flags: ImportFlags): Promise<void> {
   const { collection: name, index = [], like, id } = flags;
   const options = readOptions(flags);
-  return withFile(path, (source) =>
+  return withFile(path, (source, file) =>
     withDatabase(flags, async (db) => {
       const before = await rowsHeld(db, name);
       if (before === "absent" && index.length === 0 && like === undefined) {
@@ -84,7 +86,7 @@ function runImport(path: string, flags: ImportFlags): Promise<void> {
         say(`Interrupted. ${RESUME}`);
       });
       const settings = { ...options, index, fields, id };
-      const { rows } = await importFile(db, name, source, {
+      const { rows } = await importWith(readerOf(file), db, name, source, {
         ...settings,
         onInspected,
         onProgress: progressBar.update,

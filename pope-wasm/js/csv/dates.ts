@@ -32,6 +32,12 @@ const MONTHS = new Map(
     "ene feb mar abr may jun jul ago sep oct nov dic",
   ].flatMap((names) => names.split(" ").map((name, month) => [name, month + 1] as const)),
 );
+const HYPHEN = 45;
+const POINT = 46;
+const COLON = 58;
+const SPACE = 32;
+const LETTER_T = 84;
+const LETTER_Z = 90;
 /** From 1 March of the year 0. */
 const DAYS_TO_1970 = 719_468;
 const DAYS_IN_MONTH = [0, 31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31];
@@ -87,11 +93,13 @@ function dateOnly(
 
 /** The commonest form, read at fixed places. */
 function splitIso(text: string): WrittenDate | undefined {
-  if (text.length < 10 || text[4] !== "-" || text[7] !== "-") return undefined;
-  const year = twoDigits(text, 0) * 100 + twoDigits(text, 2);
+  if (text.length < 10 || text.charCodeAt(4) !== HYPHEN || text.charCodeAt(7) !== HYPHEN) return undefined;
+  const century = twoDigits(text, 0);
+  const year = twoDigits(text, 2);
   const month = twoDigits(text, 5);
   const day = twoDigits(text, 8);
-  return Number.isNaN(year + month + day) ? undefined : withTime(dateOnly(year, month, day, "ymd", false), text, 10);
+  if ((century | year | month | day) < 0) return undefined;
+  return withTime(dateOnly(century * 100 + year, month, day, "ymd", false), text, 10);
 }
 
 function splitNumeric(text: string): WrittenDate | undefined {
@@ -131,7 +139,10 @@ function splitNamed(text: string): WrittenDate | undefined {
 }
 
 function withTime(date: WrittenDate, text: string, start: number): WrittenDate | undefined {
-  if (start === text.length || withIsoTime(date, text, start)) return date;
+  return start === text.length || withIsoTime(date, text, start) ? date : withAnyTime(date, text, start);
+}
+
+function withAnyTime(date: WrittenDate, text: string, start: number): WrittenDate | undefined {
   TIME.lastIndex = start;
   const match = TIME.exec(text);
   if (!match) return undefined;
@@ -152,25 +163,30 @@ function withTime(date: WrittenDate, text: string, start: number): WrittenDate |
   return date.offset === undefined ? undefined : date;
 }
 
+/** Negative if they are not digits. NaN would make every caller's arithmetic floating-point. */
 function twoDigits(text: string, at: number): number {
-  const tens = text.charCodeAt(at);
-  const ones = text.charCodeAt(at + 1);
-  return isDigit(tens) && isDigit(ones) ? (tens - 48) * 10 + ones - 48 : NaN;
+  const tens = text.charCodeAt(at) - 48;
+  const ones = text.charCodeAt(at + 1) - 48;
+  return tens >= 0 && tens <= 9 && ones >= 0 && ones <= 9 ? tens * 10 + ones : -1;
 }
 
 /** The forms that programs write, `T09:30:00.000Z` and its shortenings, at a fraction of the cost of `TIME`. */
 function withIsoTime(date: WrittenDate, text: string, start: number): boolean {
-  const utc = text[text.length - 1] === "Z";
+  const utc = text.charCodeAt(text.length - 1) === LETTER_Z;
   const length = text.length - start - (utc ? 1 : 0);
   if (length !== 6 && length !== 9 && length !== 13) return false;
-  if ((text[start] !== "T" && text[start] !== " ") || text[start + 3] !== ":") return false;
-  if (length > 6 && text[start + 6] !== ":") return false;
-  if (length > 9 && (text[start + 9] !== "." || digitsEnd(text, start + 10) !== start + 13)) return false;
+  const lead = text.charCodeAt(start);
+  if ((lead !== LETTER_T && lead !== SPACE) || text.charCodeAt(start + 3) !== COLON) return false;
+  if (length > 6 && text.charCodeAt(start + 6) !== COLON) return false;
+  if (length > 9 && text.charCodeAt(start + 9) !== POINT) return false;
   const hour = twoDigits(text, start + 1);
   const minute = twoDigits(text, start + 4);
   const second = length > 6 ? twoDigits(text, start + 7) : 0;
-  if (!(hour < 24 && minute < 60 && second < 60)) return false;
-  date.time = ((hour * 60 + minute) * 60 + second) * 1000 + (length > 9 ? integer(text, start + 10, start + 13) : 0);
+  const hundredths = length > 9 ? twoDigits(text, start + 10) : 0;
+  const thousandths = length > 9 ? text.charCodeAt(start + 12) - 48 : 0;
+  if ((hour | minute | second | hundredths | thousandths) < 0) return false;
+  if (hour > 23 || minute > 59 || second > 59 || thousandths > 9) return false;
+  date.time = ((hour * 60 + minute) * 60 + second) * 1000 + hundredths * 10 + thousandths;
   if (utc) date.offset = 0;
   return true;
 }

@@ -3,7 +3,7 @@ import { inspect } from "./inspect.js";
 import { resolveColumn } from "./options.js";
 import { columnChoice, columnError } from "./problems.js";
 import { readRows, requireNoProblems } from "./rows.js";
-import type { Inspection, ReadOptions, ReadProgress, Source } from "./types.js";
+import type { InspectOptions, Inspection, ParsedRow, ReadOptions, ReadProgress, Source } from "./types.js";
 
 const LEAST_WINDOW = 65_536;
 const MAX_INDEXES = 16;
@@ -27,6 +27,22 @@ export interface ImportResult {
   inspection: Inspection;
 }
 
+/** The fields that a file's rows would be stored under. */
+export type FieldsFor = (inspection: Inspection) => Fields;
+
+/** Inspects a file, and gives the way to its rows. */
+export type Reader = (
+  source: Source,
+  options: InspectOptions,
+  fieldsFor: FieldsFor,
+) => Promise<{ inspection: Inspection; rows: () => AsyncIterable<ParsedRow> }>;
+
+export const readInTurn: Reader = async (source, options) => readAs(source, await inspect(source, options), options);
+
+function readAs(source: Source, inspection: Inspection, options: InspectOptions) {
+  return { inspection, rows: () => readRows(source, inspection, options) };
+}
+
 /** The fields of a collection for an inspected file. */
 export function fieldsOf({ columns }: Inspection, index: readonly string[] = []): Fields {
   const names = columns.map(({ name }) => name);
@@ -47,11 +63,21 @@ export function fieldsOf({ columns }: Inspection, index: readonly string[] = [])
  * Checks a whole file, then stores its rows in a new or an existing collection. Run again on the same
  * file, it stores only the rows that are missing.
  */
-export async function importFile(
+export function importFile(
   db: Database,
   name: string,
   source: Source,
   options: ImportOptions = {},
+): Promise<ImportResult> {
+  return importWith(readInTurn, db, name, source, options);
+}
+
+export async function importWith(
+  read: Reader,
+  db: Database,
+  name: string,
+  source: Source,
+  options: ImportOptions,
 ): Promise<ImportResult> {
   const { inspection: earlier, id, signal, onProgress, onInspected, ...given } = options;
   const call = { signal };
@@ -62,18 +88,25 @@ export async function importFile(
   const index = given.index ?? earlier?.options.index ?? [];
   if (existing) requireIndexes(existing, index);
 
-  const reading: ReadOptions = { ...(earlier?.options ?? given), index, ...(existing && { fields: existing.fields }) };
-  const inspection = earlier && !existing ? earlier : await inspect(source, { ...reading, signal, onProgress });
+  // Reading and storing take turns in a file of several windows; one bar should not jump between them.
+  let storing = false;
+  const reading: InspectOptions = {
+    ...(earlier?.options ?? given),
+    ...(existing && { fields: existing.fields }),
+    index,
+    signal,
+    onProgress: (progress) => storing || onProgress?.(progress),
+  };
+  const fieldsFor: FieldsFor = (inspection) => existing?.fields ?? newFields(inspection, index);
+  const file = earlier && !existing ? readAs(source, earlier, reading) : await read(source, reading, fieldsFor);
+  const { inspection } = file;
   onInspected?.(inspection);
   requireNoProblems(inspection);
   if (inspection.rows === 0 && !reading.fields)
     throw columnError("The file has no rows, so its columns have no types.");
 
-  const collection = existing ?? (await db.collection(name, { fields: newFields(inspection, index) }, call));
-  // Reading and storing take turns in a file of several windows; one bar should not jump between them.
-  let storing = false;
-  const parsed = readRows(source, inspection, { signal, onProgress: (progress) => storing || onProgress?.(progress) });
-  const rows = await collection.insertMany(parsed, {
+  const collection = existing ?? (await db.collection(name, { fields: fieldsFor(inspection) }, call));
+  const rows = await collection.insertMany(file.rows(), {
     signal,
     id: id ?? `file ${inspection.digest}`,
     // The client closes a window early when memory does not allow the whole file.

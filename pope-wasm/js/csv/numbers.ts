@@ -20,7 +20,12 @@ export interface Reading {
   magnitude: number;
 }
 
-const [ZERO, NINE, POINT, COMMA, MINUS, DOLLAR] = [48, 57, 46, 44, 45, 36];
+const ZERO = 48;
+const NINE = 57;
+const POINT = 46;
+const COMMA = 44;
+const MINUS = 45;
+const DOLLAR = 36;
 /** More than any floating-point number takes when written out. */
 const MAX_CHARS = 400;
 const POWERS_OF_TEN = Array.from({ length: 309 }, (_, power) => Number(`1e${power}`));

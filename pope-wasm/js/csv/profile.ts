@@ -114,7 +114,7 @@ export class Profile {
   readonly finerTimes = new Tally();
 
   readonly textTrend = new Trend<string>();
-  #distinct: Set<string> | undefined = new Set();
+  #distinct: Map<string, boolean> | undefined = new Map();
   readonly #extraNulls: readonly string[];
   readonly #csv: boolean;
 
@@ -141,20 +141,24 @@ export class Profile {
       increment(this.nulls, text);
       return;
     }
-    if (this.#distinct) this.#remember(this.#distinct, text);
+    const knownWord = this.#distinct !== undefined && this.#remember(this.#distinct, text);
     if (!isString) this.#addJson(text, line);
     else if (text === "") increment(this.markers, text);
-    else if (isPlainWord(text)) this.#addWord(text, line);
+    else if (knownWord || isPlainWord(text)) this.#addWord(text, line);
     else if (isCode(text)) this.codes.add(line);
     else if (!this.#addTyped(text, line)) this.#addOther(cell, text, line);
   }
 
-  #remember(distinct: Set<string>, text: string): void {
-    const key = text.length > 200 ? text.slice(0, 100) + text.slice(-100) : text;
-    if (distinct.has(key)) return;
+  /** Says whether the text is known to be a plain word. */
+  #remember(distinct: Map<string, boolean>, text: string): boolean {
+    const whole = text.length < 200;
+    const key = whole ? text : text.slice(0, 100) + text.slice(-100);
+    const isWord = distinct.get(key);
+    if (isWord !== undefined) return isWord;
     // A copy, because a slice would keep its whole block of the file alive.
-    if (distinct.size < MAX_DISTINCT) distinct.add(structuredClone(key));
+    if (distinct.size < MAX_DISTINCT) distinct.set(structuredClone(key), whole && isPlainWord(text));
     else this.#distinct = undefined;
+    return false;
   }
 
   #addTyped(text: string, line: number): boolean {

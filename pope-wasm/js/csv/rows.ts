@@ -1,8 +1,15 @@
+import { type Batched, BATCHES } from "../batches.js";
 import { RowReader } from "./convert.js";
 import { DecodingFailure } from "./encoding.js";
 import { ImportError, unreadable } from "./problems.js";
 import { readTable } from "./table.js";
 import type { Inspection, ParsedRow, ReadCallOptions, Source } from "./types.js";
+
+/** Some rows of a file, and whether any among them had to be left out. */
+export interface Parsed<Rows = ParsedRow[]> {
+  rows: Rows;
+  faulty: boolean;
+}
 
 export function requireNoProblems({ problems, badCells }: Inspection): void {
   if (problems.length > 0) throw new ImportError(problems, badCells);
@@ -15,32 +22,40 @@ export function readRows(
   options: ReadCallOptions = {},
 ): AsyncIterable<ParsedRow> {
   requireNoProblems(inspection);
-  return { [Symbol.asyncIterator]: () => flatten(readBatches(source, inspection, options)) };
+  const batches = () => asInspected(parseRows(source, inspection, options), inspection);
+  const rows: Batched<ParsedRow> = { [Symbol.asyncIterator]: () => flatten(batches()), [BATCHES]: batches };
+  return rows;
 }
 
-async function* readBatches(
+export async function* parseRows(
   source: Source,
-  inspection: Inspection,
+  { layout, columns, options }: Inspection,
   { signal, onProgress }: ReadCallOptions,
-): AsyncGenerator<ParsedRow[]> {
-  const { layout, columns, options } = inspection;
+): AsyncGenerator<Parsed> {
   const reader = new RowReader(columns, layout, options);
-  const changed = () => unreadable("The file has changed since it was inspected.");
   const onBlock = (_: unknown, done: number) => onProgress?.({ phase: "read", done, total: source.size });
+  for await (const batch of readTable(source, structuredClone(layout), options, { signal, onBlock })) {
+    const rows: ParsedRow[] = [];
+    batch.rows.forEach((cells, at) => {
+      const row = reader.read(cells, batch.lines[at] ?? 0, batch.faults);
+      if (row) rows.push(row);
+    });
+    yield { rows, faulty: batch.faults.length > 0 };
+  }
+}
+
+/** Passes rows on, and fails if they are not those that the inspection found. */
+export async function* asInspected<Rows extends { length: number }>(
+  parsed: AsyncIterable<Parsed<Rows>>,
+  inspection: Inspection,
+): AsyncGenerator<Rows> {
+  const changed = () => unreadable("The file has changed since it was inspected.");
   let total = 0;
   try {
-    for await (const { rows, lines, faults } of readTable(source, structuredClone(layout), options, {
-      signal,
-      onBlock,
-    })) {
-      const parsed: ParsedRow[] = [];
-      rows.forEach((cells, at) => {
-        const row = reader.read(cells, lines[at] ?? 0, faults);
-        if (row) parsed.push(row);
-      });
-      if (faults.length > 0 && inspection.badRows === 0) throw changed();
-      total += parsed.length;
-      yield parsed;
+    for await (const { rows, faulty } of parsed) {
+      if (faulty && inspection.badRows === 0) throw changed();
+      total += rows.length;
+      yield rows;
     }
   } catch (error) {
     throw error instanceof DecodingFailure ? changed() : error;

@@ -18,9 +18,13 @@ export async function readBytes(source: Source, start: number, length: number): 
 }
 
 export async function* readBlocks(source: Source, { signal, onBlock }: Watcher = {}): AsyncGenerator<Bytes> {
+  let ahead: Promise<Bytes> | undefined;
   for (let start = 0; start < source.size; start += BLOCK_BYTES) {
     signal?.throwIfAborted();
-    const block = await readBytes(source, start, BLOCK_BYTES);
+    const block = await (ahead ?? readBytes(source, start, BLOCK_BYTES));
+    ahead = start + BLOCK_BYTES < source.size ? readBytes(source, start + BLOCK_BYTES, BLOCK_BYTES) : undefined;
+    // Its failure counts only if the reader gets that far.
+    ahead?.catch(() => undefined);
     // The watcher's work, such as hashing on another thread, overlaps the parsing of this block.
     const watched = onBlock?.(block, start + block.length);
     yield block;

@@ -1,0 +1,14 @@
+// How an import hands rows to `insertMany` in bulk. It is no part of the public API.
+
+import type { EncodedColumn } from "./encode.js";
+
+/** Registered, because each entry of the package has its own copy of this module. */
+export const BATCHES: unique symbol = Symbol.for("pope-wasm.batches");
+
+/** Rows, or so many of them that a `RowEncoder` has already written. */
+export type RowBatch<Row> = Row[] | { length: number; encoded: Uint8Array };
+
+/** An async iterable of rows that can give the same rows in batches, without a promise for each. */
+export interface Batched<Row> extends AsyncIterable<Row> {
+  [BATCHES](columns: readonly EncodedColumn[]): AsyncIterable<RowBatch<Row>>;
+}
