@@ -6,8 +6,8 @@ use super::random::Shuffle;
 use super::schedule::{self, Wiped};
 use crate::protocol::WriteId;
 use crate::schema::PlainRows;
-use hmac::{Hmac, KeyInit, Mac};
-use sha2::Sha256;
+use blake2::Blake2bMac;
+use blake2::digest::{KeyInit, Mac, consts::U32};
 
 /// The rows that are hashed in one call, which costs more than a small row does.
 const GROUP: usize = 64;
@@ -30,7 +30,7 @@ impl Resume {
     /// A keyed digest of the rows that `order` names, which a rekey does not change.
     pub fn digest(&self, rows: &PlainRows, order: &[u32]) -> [u8; 32] {
         let key = schedule::digest_key(&self.0);
-        let mut mac = Hmac::<Sha256>::new_from_slice(&key[..]).expect("HMAC takes any key");
+        let mut mac = Blake2bMac::<U32>::new_from_slice(&key[..]).expect("32 bytes fit");
         let mut input = Vec::new();
         for group in order.chunks(GROUP) {
             input.clear();

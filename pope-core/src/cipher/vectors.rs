@@ -76,7 +76,7 @@ const EXPECTED: [(&str, &str); 10] = [
     ("sealed rows", "bcc407f0379000ed77bf0e56a8cb1c1a489938a54b51845c83886ae3aaf7df65"),
     ("write id", "1a788baab0b573053bee0b072eb698d5"),
     ("shuffle", "d596c63d870b889d41162e7a826625ac2e238a86e55134b1356ef906b742ae1c"),
-    ("batch digest", "eb1679b747e176ce72961ccdfee91ab3175155794839feeeb7acc0b7fb6caef5"),
+    ("batch digest", "60e6148fef89093c01a6ea7f9aa656ecfd6956e5ab5fb2aedf9e41c4a8f92d35"),
 ];
 
 /// Every type and every sort of index, with a full row and one of nulls.
