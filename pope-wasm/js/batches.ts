@@ -5,8 +5,13 @@ import type { EncodedColumn } from "./encode.js";
 /** Registered, because each entry of the package has its own copy of this module. */
 export const BATCHES: unique symbol = Symbol.for("pope-wasm.batches");
 
-/** Rows, or so many of them that a `RowEncoder` has already written. */
-export type RowBatch<Row> = Row[] | { length: number; encoded: Uint8Array };
+/** So many rows that an `Encoder` has already written. */
+export interface EncodedRows {
+  length: number;
+  encoded: Uint8Array;
+}
+
+export type RowBatch<Row> = Row[] | EncodedRows;
 
 /** An async iterable of rows that can give the same rows in batches, without a promise for each. */
 export interface Batched<Row> extends AsyncIterable<Row> {

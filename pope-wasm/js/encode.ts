@@ -104,7 +104,8 @@ export class Encoder {
     }
   }
 
-  protected cell(value: unknown, { name, type, nullable }: EncodedColumn): void {
+  /** Writes a value of a row. */
+  cell(value: unknown, { name, type, nullable }: EncodedColumn): void {
     if (type !== "json" || value === undefined || (value === null && nullable)) return this.value(value, name);
     const why = whyNotJson(value);
     if (why !== undefined) throw this.unfit(name, why);

@@ -4,13 +4,13 @@
 import { availableParallelism } from "node:os";
 import { isDeepStrictEqual } from "node:util";
 import { Worker } from "node:worker_threads";
-import { type Batched, BATCHES, type RowBatch } from "../batches.js";
+import { type Batched, BATCHES, type EncodedRows } from "../batches.js";
 import { type FieldsFor, type Reader, readInTurn } from "../csv/import.js";
 import { inspect } from "../csv/inspect.js";
-import { asInspected, type Parsed, parseRows, readRows } from "../csv/rows.js";
+import { asInspected, type Gatherer, type Parsed, parseRows, readRows } from "../csv/rows.js";
 import { readBytes } from "../csv/source.js";
 import type { InspectOptions, Inspection, ParsedRow, ReadCallOptions, ReadOptions, Source } from "../csv/types.js";
-import { type EncodedColumn, RowEncoder } from "../encode.js";
+import { type EncodedColumn, Encoder } from "../encode.js";
 import type { OpenFile } from "./file.js";
 import type { Order, Report } from "./worker.js";
 
@@ -24,8 +24,8 @@ interface HeadStart {
   guess: Inspection;
   columns: EncodedColumn[];
   /** Last first. */
-  held: Parsed<RowBatch<ParsedRow>>[];
-  rest: AsyncGenerator<Parsed>;
+  held: Parsed<EncodedRows>[];
+  rest: AsyncGenerator<Parsed<EncodedRows>>;
 }
 
 export function readerOf(file: OpenFile): Reader {
@@ -64,21 +64,36 @@ async function encodeAhead(
 ): Promise<HeadStart> {
   const guess = await inspect(await sampleOf(source), options);
   const columns = Object.entries(fieldsFor(guess)).map(([name, field]) => describe({ ...field, name }));
-  const encoder = new RowEncoder({ columns, slots: new Map(columns.map(({ name }, slot) => [name, slot])) });
-  const rest = parseRows(source, guess, call);
+  const rest = parseRows(source, guess, call, asEncoded(guess, columns));
   const held: HeadStart["held"] = [];
   for (let bytes = 0; bytes < MOST_HELD_BYTES && !stop(); ) {
     const next = await rest.next();
     if (next.done) break;
-    const { rows, faulty } = next.value;
-    for (const row of rows) encoder.row(row);
-    const encoded = encoder.take().slice();
-    held.push({ rows: { length: rows.length, encoded }, faulty });
-    bytes += encoded.length;
+    held.push(next.value);
+    bytes += next.value.rows.encoded.length;
     // Most likely the guess is wrong.
-    if (faulty && !options.skipBadRows) break;
+    if (next.value.faulty && !options.skipBadRows) break;
   }
   return { guess, columns, held: held.reverse(), rest };
+}
+
+/** Writes a file's values in the order of the collection's fields, with no object for each row. */
+function asEncoded({ columns }: Inspection, fields: EncodedColumn[]): Gatherer<EncodedRows> {
+  const places = fields.map(({ name }) => columns.findIndex((column) => column.name === name));
+  if (columns.some((_, place) => !places.includes(place))) throw new Error("A column has no field.");
+  const encoder = new Encoder();
+  let [rows, taken] = [0, 0];
+  return {
+    add(values) {
+      encoder.position = rows++;
+      for (let at = 0; at < fields.length; at++) encoder.cell(values[places[at]], fields[at]);
+    },
+    take() {
+      const length = rows - taken;
+      taken = rows;
+      return { length, encoded: encoder.take().slice() };
+    },
+  };
 }
 
 /** The first lines of a file, as a file. */
@@ -115,7 +130,7 @@ function rowsAfter(
   };
 }
 
-async function* resume({ held, rest }: HeadStart): AsyncGenerator<Parsed<RowBatch<ParsedRow>>> {
+async function* resume({ held, rest }: HeadStart): AsyncGenerator<Parsed<EncodedRows>> {
   for (let next = held.pop(); next; next = held.pop()) yield next;
   yield* rest;
 }

@@ -29,40 +29,52 @@ type Reader = (cell: Cell) => unknown;
 /** Reads a cell that is trimmed and not null. */
 type ValueReader = (text: string, mark: DecimalMark) => unknown;
 
-/** Turns cells into rows that `insertMany` accepts. */
+/** Turns cells into values that `insertMany` accepts. */
 export class RowReader {
   readonly #columns: { name: string; position: number; read: Reader }[];
-  /** Copying it gives each row its own properties, even one named `__proto__`. */
-  readonly #template: ParsedRow;
+  readonly #values: unknown[];
 
   constructor(columns: Column[], layout: Layout, options: ReadOptions) {
     this.#columns = columns.map((column) => ({
       ...column,
       read: cellReader(column, layout.format === "csv", options),
     }));
-    this.#template = Object.fromEntries(columns.map(({ name }) => [name, null]));
+    this.#values = columns.map(() => null);
   }
 
-  /** The row, or else `undefined` with each of its bad cells added to `bad`. */
-  read(cells: Cell[], line: number, bad: BadCell[]): ParsedRow | undefined {
-    const row = { ...this.#template };
+  /** A value for each column, valid until the next call, or else `undefined` with each bad cell added to `bad`. */
+  read(cells: Cell[], line: number, bad: BadCell[]): readonly unknown[] | undefined {
+    const values = this.#values;
     const before = bad.length;
     let chars = 0;
-    for (const { name, position, read } of this.#columns) {
+    for (let at = 0; at < values.length; at++) {
+      const { name, position, read } = this.#columns[at];
       const cell = cells[position];
       const value = read(cell);
       chars += cellText(cell).length;
       if (value instanceof Misfit)
         bad.push({ line, column: name, value: cellText(cell).slice(0, VALUE_SHOWN), reason: value.reason });
-      else row[name] = value;
+      else values[at] = value;
     }
     if (mayBeTooLarge(chars, cells.length)) {
       const encoder = new TextEncoder();
       const bytes = cells.reduce((sum, cell) => sum + encoder.encode(cellText(cell)).length + FIELD_BYTES, 0);
       if (bytes > MAX_ROW_BYTES) bad.push({ line, reason: "the row is larger than the limit of 1 MiB" });
     }
-    return bad.length === before ? row : undefined;
+    return bad.length === before ? values : undefined;
   }
+}
+
+/** Gives a `RowReader`'s values their columns' names. */
+export function rowMaker(columns: Column[]): (values: readonly unknown[]) => ParsedRow {
+  const names = columns.map(({ name }) => name);
+  // Copying it gives each row its own properties, even one named `__proto__`.
+  const template: ParsedRow = Object.fromEntries(names.map((name) => [name, null]));
+  return (values) => {
+    const row = { ...template };
+    for (let at = 0; at < names.length; at++) row[names[at]] = values[at];
+    return row;
+  };
 }
 
 export function cellText(cell: Cell): string {

@@ -1,4 +1,4 @@
-import { RowReader } from "./convert.js";
+import { rowMaker, RowReader } from "./convert.js";
 import { Decision } from "./decide.js";
 import { DecodingFailure, requireWestern, sniffEncoding } from "./encoding.js";
 import { MAX_COLUMNS } from "./jsonl.js";
@@ -73,7 +73,11 @@ async function inspectAs(
   if (survey.totalsLine !== undefined) leaveOutTotals(inspection, survey.totalsLine);
 
   const reader = new RowReader(columns, layout, options);
-  inspection.sample = survey.head.map((cells) => reader.read(cells, 0, [])).filter((row) => row !== undefined);
+  const toRow = rowMaker(columns);
+  inspection.sample = survey.head.flatMap((cells) => {
+    const values = reader.read(cells, 0, []);
+    return values ? [toRow(values)] : [];
+  });
   // Bad cells mean little while it is open how to read them.
   if (inspection.problems.length === 0 && (survey.suspect || decisions.some(({ doubtful }) => doubtful))) {
     await check(source, inspection, reader, { signal, onProgress });

@@ -1,14 +1,20 @@
 import { type Batched, BATCHES } from "../batches.js";
-import { RowReader } from "./convert.js";
+import { rowMaker, RowReader } from "./convert.js";
 import { DecodingFailure } from "./encoding.js";
 import { ImportError, unreadable } from "./problems.js";
 import { readTable } from "./table.js";
 import type { Inspection, ParsedRow, ReadCallOptions, Source } from "./types.js";
 
 /** Some rows of a file, and whether any among them had to be left out. */
-export interface Parsed<Rows = ParsedRow[]> {
+export interface Parsed<Rows> {
   rows: Rows;
   faulty: boolean;
+}
+
+/** Makes batches of rows, each of which arrives as a value for every column. */
+export interface Gatherer<Rows> {
+  add(values: readonly unknown[]): void;
+  take(): Rows;
 }
 
 export function requireNoProblems({ problems, badCells }: Inspection): void {
@@ -22,25 +28,31 @@ export function readRows(
   options: ReadCallOptions = {},
 ): AsyncIterable<ParsedRow> {
   requireNoProblems(inspection);
-  const batches = () => asInspected(parseRows(source, inspection, options), inspection);
+  const batches = () => asInspected(parseRows(source, inspection, options, asObjects(inspection)), inspection);
   const rows: Batched<ParsedRow> = { [Symbol.asyncIterator]: () => flatten(batches()), [BATCHES]: batches };
   return rows;
 }
 
-export async function* parseRows(
+function asObjects({ columns }: Inspection): Gatherer<ParsedRow[]> {
+  const toRow = rowMaker(columns);
+  const rows: ParsedRow[] = [];
+  return { add: (values) => void rows.push(toRow(values)), take: () => rows.splice(0) };
+}
+
+export async function* parseRows<Rows>(
   source: Source,
   { layout, columns, options }: Inspection,
   { signal, onProgress }: ReadCallOptions,
-): AsyncGenerator<Parsed> {
+  gatherer: Gatherer<Rows>,
+): AsyncGenerator<Parsed<Rows>> {
   const reader = new RowReader(columns, layout, options);
   const onBlock = (_: unknown, done: number) => onProgress?.({ phase: "read", done, total: source.size });
   for await (const batch of readTable(source, structuredClone(layout), options, { signal, onBlock })) {
-    const rows: ParsedRow[] = [];
     batch.rows.forEach((cells, at) => {
-      const row = reader.read(cells, batch.lines[at] ?? 0, batch.faults);
-      if (row) rows.push(row);
+      const values = reader.read(cells, batch.lines[at] ?? 0, batch.faults);
+      if (values) gatherer.add(values);
     });
-    yield { rows, faulty: batch.faults.length > 0 };
+    yield { rows: gatherer.take(), faulty: batch.faults.length > 0 };
   }
 }
 
