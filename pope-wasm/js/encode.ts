@@ -104,6 +104,11 @@ export class Encoder {
     }
   }
 
+  timestamp(milliseconds: number): void {
+    const at = this.#tag(TIMESTAMP, 8);
+    this.#view.setFloat64(at, milliseconds, true);
+  }
+
   /** Writes a value of a row. */
   cell(value: unknown, { name, type, nullable }: EncodedColumn): void {
     if (type !== "json" || value === undefined || (value === null && nullable)) return this.value(value, name);
@@ -169,8 +174,7 @@ export class Encoder {
     if (value instanceof Date || kindOf(value) === "Date") {
       const time = (value as Date).getTime();
       if (Number.isNaN(time)) throw this.unfit(name, "is an invalid Date");
-      const at = this.#tag(TIMESTAMP, 8);
-      this.#view.setFloat64(at, time, true);
+      this.timestamp(time);
     } else if (value instanceof Uint8Array || kindOf(value) === "Uint8Array") {
       const { length } = value as Uint8Array;
       if (length > ROW_BYTES) throw this.unfit(name, TOO_LONG);

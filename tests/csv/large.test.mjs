@@ -24,6 +24,9 @@ function fileEndingIn(last) {
   return `n,amount,day,note\n${lines.join("")}${last}\n`;
 }
 
+/** Its first line settles the order of the dates. */
+const PLAIN_FILE = fileEndingIn(`${ROWS},7,13/02/2020,x`).replace("01/02", "13/02");
+
 const rowsIn = async (name) => (await db.collection(name)).where("n", {}).toArray();
 const importAs = (name, content, ...more) =>
   pope(["import", tempFile(content), "--collection", name, "--index", "n", ...more], { env });
@@ -70,9 +73,41 @@ test("a large file fits a collection that has more fields, in another order", as
   const [text, number] = [{ type: "text" }, { type: "number" }];
   const fields = { note: text, extra: { ...text, nullable: true }, day: { type: "date" }, amount: number };
   await db.collection("wider", { fields: { ...fields, n: { ...number, index: true } } });
-  const { status, stderr } = await importAs("wider", fileEndingIn(`${ROWS},7,13/02/2020,x`));
+  const { status, stderr } = await importAs("wider", PLAIN_FILE);
   assert.equal(status, 0, stderr);
   const rows = await rowsIn("wider");
   assert.deepEqual(rows[95], { note: "x".repeat(100), extra: null, day: "2020-02-01", amount: 5, n: 95 });
   assert.equal(rows.length, ROWS + 1);
+});
+
+test("a large file's times are the instants that it wrote, or null", async () => {
+  const timeOf = (n) => (n % 9 === 0 ? null : new Date(Date.UTC(1969, 11, 31) + n * 7001));
+  const lines = Array.from({ length: ROWS }, (_, n) => `${n},${timeOf(n)?.toISOString() ?? ""},${"x".repeat(100)}\n`);
+  const { status, stderr } = await importAs("times", `n,at,note\n${lines.join("")}`);
+  assert.equal(status, 0, stderr);
+  const times = (await rowsIn("times")).map(({ at }) => at);
+  assert.deepEqual(
+    times,
+    lines.map((_, n) => timeOf(n)),
+  );
+});
+
+test("a large import is whole when its second thread fails part of the way through", async () => {
+  const failThread = `
+    import { parentPort } from "node:worker_threads";
+    import { writeSync } from "node:fs";
+    const post = parentPort?.postMessage.bind(parentPort);
+    let reports = 0;
+    if (parentPort) parentPort.postMessage = (report) => {
+      if (++reports < 20) return post(report);
+      writeSync(2, "the thread failed");
+      throw new Error();
+    };`;
+  const NODE_OPTIONS = `--import=data:text/javascript,${encodeURIComponent(failThread)}`;
+  const args = ["import", tempFile(PLAIN_FILE), "--collection", "alone", "--index", "n"];
+  const { status, stderr } = await pope(args, { env: { ...env, NODE_OPTIONS } });
+  assert.equal(status, 0, stderr);
+  assert.match(stderr, /the thread failed/);
+  const numbers = (await rowsIn("alone")).map(({ n }) => n);
+  assert.deepEqual(numbers, [...Array(ROWS + 1).keys()]);
 });

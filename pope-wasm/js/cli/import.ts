@@ -6,7 +6,7 @@ import { findName } from "../csv/names.js";
 import { count } from "../csv/problems.js";
 import { codeOf, EXIT, Failure, usageError } from "./failure.js";
 import { withFile } from "./file.js";
-import { readerOf } from "./head-start.js";
+import { withReader } from "./head-start.js";
 import { printRows } from "./output.js";
 import { addReadOptions, collect, type ReadFlags, readOptions } from "./read-options.js";
 import { reportInspection } from "./report.js";
@@ -85,12 +85,8 @@ function runImport(path: string, flags: ImportFlags): Promise<void> {
       process.prependOnceListener("SIGINT", () => {
         say(`Interrupted. ${RESUME}`);
       });
-      const settings = { ...options, index, fields, id };
-      const { rows } = await importWith(readerOf(file), db, name, source, {
-        ...settings,
-        onInspected,
-        onProgress: progressBar.update,
-      }).catch(explainStop);
+      const settings = { ...options, index, fields, id, onInspected, onProgress: progressBar.update };
+      const { rows } = await withReader(file, (read) => importWith(read, db, name, source, settings)).catch(explainStop);
       say(summary(name, rows, before, await rowsHeld(db, name)));
     }),
   );

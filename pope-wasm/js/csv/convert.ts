@@ -29,7 +29,7 @@ type Reader = (cell: Cell) => unknown;
 /** Reads a cell that is trimmed and not null. */
 type ValueReader = (text: string, mark: DecimalMark) => unknown;
 
-/** Turns cells into values that `insertMany` accepts. */
+/** Turns cells into values that `insertMany` accepts, except that a timestamp is its milliseconds. */
 export class RowReader {
   readonly #columns: { name: string; position: number; read: Reader }[];
   readonly #values: unknown[];
@@ -65,14 +65,18 @@ export class RowReader {
   }
 }
 
-/** Gives a `RowReader`'s values their columns' names. */
+/** Makes rows of a `RowReader`'s values. */
 export function rowMaker(columns: Column[]): (values: readonly unknown[]) => ParsedRow {
   const names = columns.map(({ name }) => name);
+  const timestamps = columns.map(({ field }) => field.type === "timestamp");
   // Copying it gives each row its own properties, even one named `__proto__`.
   const template: ParsedRow = Object.fromEntries(names.map((name) => [name, null]));
   return (values) => {
     const row = { ...template };
-    for (let at = 0; at < names.length; at++) row[names[at]] = values[at];
+    for (let at = 0; at < names.length; at++) {
+      const value = values[at];
+      row[names[at]] = timestamps[at] && typeof value === "number" ? new Date(value) : value;
+    }
     return row;
   };
 }
@@ -198,7 +202,7 @@ function dateReader(
     const wallClock = midnight(day) + (date.time ?? 0);
     const instant = date.offset === undefined ? zone(wallClock) : wallClock - date.offset;
     if (instant === undefined) return clockChange;
-    return Math.abs(instant) <= MAX_INSTANT ? new Date(instant) : notDate;
+    return Math.abs(instant) <= MAX_INSTANT ? instant : notDate;
   };
 }
 
