@@ -105,6 +105,11 @@ impl PlainRows {
         self.bytes.truncate(self.start(self.len()));
     }
 
+    /// Makes room for rows of so many bytes in all.
+    pub(crate) fn grow_to(&mut self, bytes: usize) {
+        self.bytes.reserve_exact(bytes.saturating_sub(self.bytes.len()));
+    }
+
     pub fn clear(&mut self) {
         self.truncate(0);
     }
@@ -249,6 +254,12 @@ impl Schema {
             writer.put(&value.unwrap_or_default())?;
         }
         writer.finish()
+    }
+
+    /// The size of a row whose fields are all null or empty.
+    pub(crate) fn least_row_bytes(&self) -> usize {
+        let least = |field: &Field| usize::from(field.nullable) + field.kind.size().unwrap_or(1);
+        self.fields.iter().map(least).sum()
     }
 
     /// A row's values in schema order.

@@ -15,6 +15,10 @@ use subtle::ConstantTimeEq;
 /// A stream's window closes at this many bytes, even if it has room for more rows.
 const WINDOW_BYTES: usize = 256 << 20;
 
+/// From this size, a window takes all its memory at once and passes it on to the next. WebAssembly
+/// never gives memory back, so doubling would cost up to three times a window's size.
+const LARGE_BYTES: usize = 32 << 20;
+
 /// What a digest is of.
 const PLAN: u8 = 1;
 const WINDOW: u8 = 2;
@@ -87,6 +91,8 @@ impl Collection {
                 return Err(Code::InvalidValue.error("window must be at least 65,536 rows"));
             }
             Window::Rows(rows) => {
+                // The plan's sizes leave out the nulls that end a row, but they take memory too.
+                let rows = rows.min(WINDOW_BYTES / self.opened().schema.least_row_bytes().max(1));
                 Writer::new(self, Phase::Insert, rows as u64, WINDOW_BYTES as u64)
             }
             Window::Whole => Writer::new(self, Phase::Insert, u64::MAX, u64::MAX),
@@ -234,13 +240,24 @@ impl Writer {
                 self.send_window(false, on_progress).await?;
             }
             if !changes.rows.is_empty() {
-                let row = changes.rows.get(index);
-                self.window_bytes += cipher::stable_len(row);
-                self.window.rows.push(row);
+                self.hold(changes.rows.get(index));
             }
             self.window.positions.extend(changes.positions.get(index));
         }
         Ok(())
+    }
+
+    fn hold(&mut self, row: &[u8]) {
+        self.window_bytes += cipher::stable_len(row);
+        let rows = &mut self.window.rows;
+        rows.push(row);
+        let bytes = rows.as_bytes().len();
+        if bytes >= LARGE_BYTES && bytes - row.len() < LARGE_BYTES {
+            let by_rows = self.plan.window_rows as f64 / rows.len() as f64;
+            let by_bytes = WINDOW_BYTES as f64 / self.window_bytes as f64;
+            let expected = (bytes as f64 * by_rows.min(by_bytes)) as usize;
+            rows.grow_to(expected.min(2 * WINDOW_BYTES) / 8 * 9);
+        }
     }
 
     async fn send_rest(&mut self, on_progress: OnProgress<'_>) -> Result<()> {
@@ -313,6 +330,13 @@ impl Writer {
             let job = Job { changes: changes.clone(), order: rest[..count].to_vec(), name };
             rest = &rest[count..];
             self.pipeline.launch(job, on_progress).await?;
+        }
+        if !last && changes.rows.as_bytes().len() >= LARGE_BYTES {
+            self.pipeline.settle(on_progress).await?;
+            if let Some(Changes { mut rows, .. }) = Arc::into_inner(changes) {
+                rows.clear();
+                self.window.rows = rows;
+            }
         }
         Ok(())
     }
