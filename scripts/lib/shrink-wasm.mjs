@@ -1,4 +1,4 @@
-// Two edits that make the module smaller once wasm-opt and gzip have run. Neither changes what it does.
+// Edits that make the module smaller once wasm-opt and gzip have run. None changes what it does.
 
 import { ScriptError } from "./process.mjs";
 
@@ -9,9 +9,13 @@ const PANICS = new RegExp(
     "|raw_vec::(handle_error|capacity_overflow)|alloc::handle_alloc_error)",
 );
 
+/** The folders of a source file that a panic would have named. The file's name may share its bytes with a message. */
+const SOURCE_FOLDERS = /(?<=\0)[\w./+-]*\/(?=\w+\.rs\0)/g;
+
 const HEADER_BYTES = 8;
 const CUSTOM_SECTION = 0;
 const CODE_SECTION = 10;
+const DATA_SECTION = 11;
 const FUNCTION_NAMES = 1;
 const UNREACHABLE = 0x00;
 
@@ -34,6 +38,10 @@ export function prepare(wasm) {
     const body = bodies[names.number() - imported];
     // A first byte of 0 declares no locals, and the last byte is the body's `end`.
     if (PANICS.test(new TextDecoder().decode(names.block()))) body.fill(UNREACHABLE, 0, -1);
+  }
+  const data = section(new Reader(wasm.subarray(HEADER_BYTES)), DATA_SECTION).bytes;
+  for (const { index, 0: folders } of Buffer.from(data).toString("latin1").matchAll(SOURCE_FOLDERS)) {
+    data.fill("/".charCodeAt(0), index, index + folders.length);
   }
 
   const ranks = similarOrder(bodies);

@@ -7,6 +7,7 @@ use crate::client::{Collection, OnProgress};
 use crate::protocol::{Direction, Goal};
 use crate::schema::{Bounds, Cut, Value, check_quantile, quantile_rank};
 use crate::{Error, Result, limits};
+use std::collections::BinaryHeap;
 
 /// The most bytes of labels around a rank. An honest server sends a leaf or two.
 const RANK_BYTES: usize = 64 << 20;
@@ -244,7 +245,8 @@ impl Reader {
             .checked_sub(before)
             .filter(|&skip| skip < inside.len() as u64)
             .ok_or_else(miscounted)?;
-        Ok(inside.select_nth_unstable(skip as usize).1.clone())
+        // A leaf is small, and `select_nth_unstable` would add 5 kB to the WebAssembly.
+        Ok(BinaryHeap::from(inside).into_sorted_vec().swap_remove(skip as usize))
     }
 }
 
