@@ -2,6 +2,7 @@
 //
 // docs/performance.md says what each part measures, and how.
 
+import fs from "node:fs";
 import os from "node:os";
 import { parseArgs } from "node:util";
 import { choose, inRoot, main, run, ScriptError } from "../scripts/lib/process.mjs";
@@ -25,9 +26,20 @@ await main(async () => {
   console.log(`${os.availableParallelism()} × ${os.cpus()[0]?.model}, ${memory}, Node ${process.versions.node}`);
   for (const [name, part] of chosen) {
     console.log(`\n== ${name} (load average ${os.loadavg()[0].toFixed(1)})`);
+    const before = cpuTicks();
     await part(settings);
+    const { stolen, wanted } = cpuTicks();
+    const share = (stolen - before.stolen) / (wanted - before.wanted);
+    if (share > 0.01) console.log(`The virtual machine's host withheld ${Math.round(100 * share)}% of the CPU time.`);
   }
 });
+
+/** Both are 0 outside Linux. */
+function cpuTicks() {
+  const stat = process.platform === "linux" ? fs.readFileSync("/proc/stat", "utf8") : "";
+  const [user = 0, nice = 0, system = 0, , , irq = 0, softIrq = 0, stolen = 0] = stat.match(/\d+/g)?.map(Number) ?? [];
+  return { stolen, wanted: user + nice + system + irq + softIrq + stolen };
+}
 
 function readArguments() {
   try {
