@@ -3,18 +3,13 @@
 import { hasLoneSurrogate, isPlain, kindOf } from "./check.js";
 import { invalid, PopeError, quoted } from "./errors.js";
 import { TOO_LONG, whyNotJson } from "./json.js";
+import type { Layout } from "./layout.js";
 import type { FieldDefinition } from "./types.js";
 
 export interface EncodedColumn {
   readonly name: string;
   readonly type: FieldDefinition["type"];
   readonly nullable: boolean;
-}
-
-/** A row's columns in the stored order, and the place of each by its name. */
-export interface RowShape {
-  readonly columns: readonly EncodedColumn[];
-  readonly slots: ReadonlyMap<string, number>;
 }
 
 const ABSENT = 0;
@@ -189,13 +184,13 @@ export class Encoder {
 
 /** Writes rows and patches as one value for each field, in the layout's order. */
 export class RowEncoder extends Encoder {
-  readonly #layout: RowShape;
+  readonly #layout: Layout;
   readonly #values: unknown[];
   /** The keys of the last row and their columns. Most rows have the same keys in the same order. */
   readonly #keys: string[];
   readonly #slots: number[];
 
-  constructor(layout: RowShape, bytes?: Uint8Array) {
+  constructor(layout: Layout, bytes?: Uint8Array) {
     super(bytes);
     this.#layout = layout;
     this.#values = layout.columns.map(() => undefined);

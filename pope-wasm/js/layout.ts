@@ -1,7 +1,7 @@
 // Schemas: a definition on its way into Rust, and the stored one on its way out.
 
 import { flag, ifGiven, isPlain, only, type Plain, text, whole } from "./check.js";
-import { type EncodedColumn, Encoder, type RowShape } from "./encode.js";
+import { type EncodedColumn, Encoder } from "./encode.js";
 import { invalid, quoted } from "./errors.js";
 import type * as native from "./generated/pope_wasm.js";
 import type { FieldDefinition, Fields } from "./types.js";
@@ -27,10 +27,11 @@ export interface Column extends EncodedColumn {
 }
 
 /** The stored schema at one key epoch. An earlier epoch's columns are the first of these. */
-export interface Layout extends RowShape {
+export interface Layout {
   readonly epoch: number;
   readonly fields: Fields;
   readonly columns: readonly Column[];
+  readonly slots: ReadonlyMap<string, number>;
 }
 
 /** An open collection, with a layout that follows its rekeys. */
