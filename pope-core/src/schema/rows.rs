@@ -258,8 +258,7 @@ impl Schema {
 
     /// The size of a row whose fields are all null or empty.
     pub(crate) fn least_row_bytes(&self) -> usize {
-        let least = |field: &Field| usize::from(field.nullable) + field.kind.size().unwrap_or(1);
-        self.fields.iter().map(least).sum()
+        least_bytes(&self.fields)
     }
 
     /// A row's values in schema order.
@@ -298,7 +297,7 @@ impl Schema {
         });
         let added = added
             .ok_or_else(|| Code::SchemaMismatch.error("the new schema does not extend the old"))?;
-        let nulls: usize = added.iter().map(|field| 1 + field.kind.size().unwrap_or(1)).sum();
+        let nulls = least_bytes(added);
         rows.bytes.extend_from_slice(row);
         rows.bytes.resize(rows.bytes.len() + nulls, 0);
         rows.ends.push(rows.bytes.len());
@@ -319,6 +318,11 @@ pub(super) fn take_field<'a>(
         None => varint::take_bytes(row)?,
     };
     (presence < 2).then_some((presence == 1).then_some(body))
+}
+
+/// The room that fields take when each is null or empty.
+fn least_bytes(fields: &[Field]) -> usize {
+    fields.iter().map(|field| usize::from(field.nullable) + field.kind.size().unwrap_or(1)).sum()
 }
 
 /// The ordinal in the bytes of a fixed-width field.
