@@ -68,8 +68,10 @@ impl Reading {
             context.count(|metrics| metrics.rows_sent += count as u64);
             let released = last && summary.as_ref().is_some_and(|summary| summary.released);
             let summary = summary.take().map(|summary| Summary { released, ..summary });
-            exchange.send(Reply::Rows(Rows { summary, positions: sent, batch, last })).await?;
-            if released {
+            let reply = Reply::Rows(Rows { summary, positions: sent, batch, last });
+            let ends = reply.ends_call();
+            exchange.send(reply).await?;
+            if ends {
                 return Ok(());
             }
             while last || unconsumed.iter().sum::<usize>() >= limits::WINDOW_BYTES {

@@ -22,6 +22,10 @@ use std::marker::PhantomData;
 /// The WebSocket subprotocol.
 pub const SUBPROTOCOL: &str = "pope.v1";
 
+/// The feature bit of `Hello` and `Welcome` for version 2. A connection on which either side lacks
+/// it uses only the messages of version 1.
+pub const V2: u64 = 1;
+
 /// Ties frames to a call. The client picks it and never uses it again on that connection.
 /// A [`Reply::Failed`] under id 0 is about the connection, which the server then closes. A
 /// [`Reply::Done`] under id 0 is a sign of life, from a server that is still taking in a frame.
@@ -36,7 +40,7 @@ pub type WriteId = [u8; 16];
 /// A message from the client. All but `Cancel`, `More` and `Routes` open a call.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {
-    /// The first frame, and again to renew the token. No feature bit is defined. Gets `Welcome`.
+    /// The first frame, and again to renew the token. `features` may have [`V2`]. Gets `Welcome`.
     Hello { features: u64, token: Option<Token> },
     /// Ends the call and frees its state. Gets no reply, and is ignored if the call is over.
     Cancel,
@@ -54,7 +58,7 @@ pub enum Request {
     Create { name: String, id: CollectionId, settings: Settings, header: Bytes },
     /// Gets `Done`. With an id, a collection of that name and another id counts as not found.
     Drop { name: String, id: Option<CollectionId> },
-    /// The paper's Insert, and deletes and updates. Gets `Written` once durable.
+    /// The paper's Insert, and deletes and updates. Gets `Written` or `Missed` once durable.
     Write(Write),
     /// The paper's Search. Gets any number of `Step` and `Labels`, then `Rows`.
     Search(Search),
@@ -68,6 +72,11 @@ pub enum Request {
     ChangeHeader { target: Target, old: Bytes, new: Bytes },
     /// One step of re-encryption under the pending epoch `epoch`.
     Rekey { target: Target, epoch: u32, step: Rekey },
+    /// Finds what became of rows that were live at `since`. Gets `Rows` at the newest snapshot, in
+    /// position order and with no counts: for each position, the live row at the end of its chain
+    /// of replacements. That is the row itself if it is still live, and nothing if the chain ends
+    /// in a delete. Fails with `CONFLICT` if the server no longer knows. Needs [`V2`].
+    Successors { target: Target, since: Snapshot, positions: Positions },
 }
 
 /// A message from the server.
@@ -97,6 +106,31 @@ pub enum Reply {
     Staged {
         copied: u64,
     },
+    /// Takes the place of `Written` when a delete or an update passed over positions that were not
+    /// live. `passed` lists them, in the order of the write. Only a connection with [`V2`] gets it.
+    Missed {
+        written: Written,
+        passed: Positions,
+    },
+}
+
+impl Reply {
+    /// Whether the call is over with this reply: the server sends no more, and needs no `Cancel`.
+    pub fn ends_call(&self) -> bool {
+        match self {
+            Self::Step(_) | Self::Labels(_) => false,
+            Self::Rows(rows) => rows.summary.as_ref().is_some_and(|summary| summary.released),
+            Self::Failed(_)
+            | Self::Welcome { .. }
+            | Self::Done
+            | Self::Names { .. }
+            | Self::Collection(_)
+            | Self::Written(_)
+            | Self::Leakage(_)
+            | Self::Staged { .. }
+            | Self::Missed { .. } => true,
+        }
+    }
 }
 
 /// The most names in one [`Reply::Names`].

@@ -130,12 +130,6 @@ pub struct Rows {
     pub last: bool,
 }
 
-impl Rows {
-    pub fn ends_call(&self) -> bool {
-        self.summary.as_ref().is_some_and(|summary| summary.released)
-    }
-}
-
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
     pub snapshot: Snapshot,

@@ -94,9 +94,9 @@ impl Need {
                 ("delete or update rows", &[Admin, Write], Some(&write.target.name))
             }
             Request::Search(search) => ("read rows", READERS, Some(&search.target.name)),
-            Request::Scan { target, .. } | Request::Leakage { target, .. } => {
-                ("read rows", READERS, Some(&target.name))
-            }
+            Request::Scan { target, .. }
+            | Request::Successors { target, .. }
+            | Request::Leakage { target, .. } => ("read rows", READERS, Some(&target.name)),
             Request::ChangeHeader { target, .. } | Request::Rekey { target, .. } => {
                 ("change a collection's key", &[Admin], Some(&target.name))
             }

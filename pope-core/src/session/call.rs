@@ -78,11 +78,8 @@ impl Call {
 #[async_trait::async_trait]
 impl Exchange for Call {
     async fn send(&mut self, reply: Reply) -> Result<()> {
-        let (ends, parks) = match &reply {
-            Reply::Rows(rows) => (rows.ends_call(), rows.last),
-            Reply::Step(_) | Reply::Labels(_) => (false, false),
-            _ => (true, false),
-        };
+        let ends = reply.ends_call();
+        let parks = matches!(&reply, Reply::Rows(rows) if rows.last);
         self.room = None;
         let frame = protocol::encode(self.id, &reply);
         drop(reply);

@@ -91,7 +91,10 @@ impl Connection {
 
         state.opened += 1;
         let serial = state.opened;
-        let brief = !matches!(request, Request::Search(_) | Request::Scan { .. });
+        let brief = !matches!(
+            request,
+            Request::Search(_) | Request::Scan { .. } | Request::Successors { .. }
+        );
         let inbox = VecDeque::new();
         let slot = Slot { serial, need, inbox, inbox_bytes: 0, waker: None, parked: false, brief };
         state.calls.insert(id, slot);

@@ -111,7 +111,7 @@ fn deliver(
         state.wake_all();
         return Ok(());
     }
-    if !asks && !matches!(&reply, Reply::Rows(rows) if !rows.ends_call()) {
+    if reply.ends_call() {
         slot.stage = Stage::Finished;
     }
     slot.bytes += bytes;
