@@ -5,7 +5,7 @@
 //! everything in memory, writes nothing to disk, and computes no encodings.
 
 use crate::workload::{Digest, Outcome, Table, Texts, fields, scramble};
-use pope_core::cipher::{Header, Keys};
+use pope_core::cipher::{Header, Opener, Sealer, SystemRandom};
 use pope_core::protocol::{Batch, BatchBuilder, Bytes, SealedRow};
 use pope_core::schema::{PlainRows, Schema, Value};
 use std::net::{TcpListener, TcpStream};
@@ -61,7 +61,8 @@ fn read_batch(body: &Bytes) -> Outcome<Batch> {
 
 pub struct Client {
     socket: Socket,
-    keys: Keys,
+    sealer: Sealer,
+    opener: Opener,
     rounds: u64,
     labels: u64,
 }
@@ -73,24 +74,25 @@ impl Client {
         let socket = Socket::new(TcpStream::connect(listener.local_addr()?)?, Role::Client)?;
         let accepted = Socket::new(listener.accept()?.0, Role::Server)?;
         std::thread::spawn(move || serve(accepted));
-        let keys = Header::new(Arc::new(Schema::new(fields())?))?.keys(&[0; 16]);
-        Ok(Self { socket, keys, rounds: 0, labels: 0 })
+        let header = Header::new(Arc::new(Schema::new(fields())?), &SystemRandom)?;
+        let (sealer, opener) = (header.sealer(&[0; 16]), header.opener(&[0; 16]));
+        Ok(Self { socket, sealer, opener, rounds: 0, labels: 0 })
     }
 
     fn call<'a>(&mut self, kind: u8, rows: impl Iterator<Item = (f64, &'a str)>) -> Outcome<Batch> {
         let (mut plain, mut opened) = (PlainRows::new(), Vec::new());
         for (label, text) in rows {
-            self.keys.schema().encode_row(&[Value::Number(label), text.into()], &mut plain)?;
+            self.sealer.schema().encode_row(&[Value::Number(label), text.into()], &mut plain)?;
         }
         let order = Vec::from_iter(0..plain.len() as u32);
-        self.socket.send_batch(kind, &self.keys.seal(&plain, &order)?)?;
+        self.socket.send_batch(kind, &self.sealer.seal(&plain, &order, &SystemRandom)?)?;
         loop {
             let (kind, body) = self.socket.receive()?;
             self.rounds += 1;
             if kind == DONE {
                 return read_batch(&body);
             }
-            self.keys.open_labels(0, &body, &mut opened)?;
+            self.opener.open_labels(0, &body, &mut opened)?;
             self.labels += (body.len() / SEALED_LABEL) as u64;
             let (label, node) = opened.split_at(PLAIN_LABEL);
             let less = node.chunks(PLAIN_LABEL).filter(|other| *other < label).count();
@@ -109,9 +111,9 @@ impl Table for Client {
         let ends = [labels.start, labels.end].map(|end| (end - 0.5, ""));
         let (batch, mut rows) = (self.call(RANGE, ends.into_iter())?, PlainRows::new());
         for row in batch.parse(SEALED_LABEL)? {
-            self.keys.open_row(row, &mut rows)?;
+            self.opener.open_row(row, &mut rows)?;
         }
-        rows.iter().try_for_each(|row| digest.add(&self.keys.schema().decode_row(row)?))
+        rows.iter().try_for_each(|row| digest.add(&self.opener.schema().decode_row(row)?))
     }
 
     fn rounds_and_labels(&self) -> (u64, u64) {

@@ -5,7 +5,7 @@
 
 use arbitrary::Arbitrary;
 use libfuzzer_sys::fuzz_target;
-use pope_core::cipher::{Header, Key, Secret};
+use pope_core::cipher::{Header, Key, Secret, SystemRandom};
 use pope_core::limits;
 use pope_core::protocol::{Epoch, Target};
 use pope_fuzz::edit::ByteEdit;
@@ -33,14 +33,14 @@ fn run(input: Input) {
     let secret = Secret::from(Key::generate().unwrap());
     let target = Target { name: "c".into(), id: [1; 16], epoch: 1 };
     let settings = header.schema().settings(limits::DEFAULT_FANOUT);
-    let sealed = header.seal(&secret, &target, &settings).unwrap();
+    let sealed = header.seal(&secret, &target, &settings, &SystemRandom).unwrap();
     let open = |header| {
         let epoch = Epoch { number: target.epoch, settings: settings.clone(), header };
         Header::open(&secret, &target.name, &target.id, &epoch)
     };
     let opened = open(sealed.clone()).unwrap();
     assert_eq!(opened.schema(), header.schema());
-    opened.keys(&target.id);
+    opened.opener(&target.id);
 
     let mut altered = sealed[..sealed.len() - CHECKSUM_BYTES].to_vec();
     input.outside.iter().for_each(|edit| edit.apply(&mut altered));

@@ -5,7 +5,7 @@
 
 use arbitrary::Arbitrary;
 use libfuzzer_sys::fuzz_target;
-use pope_core::cipher::{Header, Keys};
+use pope_core::cipher::{Header, Opener, SystemRandom};
 use pope_core::limits;
 use pope_core::protocol::{Batch, SealedRow};
 use pope_core::schema::{PlainRows, Schema, Type, Value};
@@ -35,8 +35,8 @@ fn run(Input { fields, outside, bytes }: Input<'_>) {
     assert_eq!(schema.decode_row(rows.get(0)).unwrap(), values);
 
     rows.push(row);
-    let (keys, settings) = (header.keys(&[1; 16]), schema.settings(limits::DEFAULT_FANOUT));
-    let batch = keys.seal(&rows, &[1]).unwrap();
+    let (keys, settings) = (header.opener(&[1; 16]), schema.settings(limits::DEFAULT_FANOUT));
+    let batch = header.sealer(&[1; 16]).seal(&rows, &[1], &SystemRandom).unwrap();
     let sealed = batch.parse(settings.stride()).unwrap()[0];
     keys.open_row(sealed, &mut rows).unwrap();
     assert_eq!(rows.get(2), row);
@@ -61,7 +61,7 @@ fn from_text(schema: &Schema, bytes: &[u8]) {
     }
 }
 
-fn check_labels(keys: &Keys, row: &[u8], sealed: SealedRow<'_>) {
+fn check_labels(keys: &Opener, row: &[u8], sealed: SealedRow<'_>) {
     let settings = keys.schema().settings(limits::DEFAULT_FANOUT);
     for (number, index) in keys.schema().indexes().iter().enumerate() {
         let (mut label, mut key) = (Vec::new(), Vec::new());

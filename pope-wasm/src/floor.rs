@@ -1,7 +1,7 @@
 //! The benchmark's cipher floor. The package does not export it.
 
 use crate::error::Outcome;
-use pope_core::cipher::{Header, Keys};
+use pope_core::cipher::{Header, Opener, Sealer, SystemRandom};
 use pope_core::protocol::Batch;
 use pope_core::schema::{Field, PlainRows, Schema, Type, Value};
 use std::sync::Arc;
@@ -15,7 +15,8 @@ const LABEL_BYTES: usize = 32;
 /// as many as it is asked for, and gives the bytes that came out.
 #[wasm_bindgen]
 pub struct CipherFloor {
-    keys: Keys,
+    sealer: Sealer,
+    opener: Opener,
     rows: PlainRows,
     order: Vec<u32>,
     sealed: Batch,
@@ -32,15 +33,16 @@ impl CipherFloor {
             let values = [Value::Number(row.into()), "abcdefghijklmnopqrstuvwx".into()];
             schema.encode_row(&values, &mut rows)?;
         }
-        let keys = Header::new(schema)?.keys(&[0; 16]);
-        Ok(Self { sealed: keys.seal(&rows, &order)?, keys, rows, order })
+        let header = Header::new(schema, &SystemRandom)?;
+        let (sealer, opener) = (header.sealer(&[0; 16]), header.opener(&[0; 16]));
+        Ok(Self { sealed: sealer.seal(&rows, &order, &SystemRandom)?, sealer, opener, rows, order })
     }
 
     /// Seals rows, each with its label.
     pub fn seal(&self, rows: usize) -> Outcome<f64> {
         let mut bytes = 0.0;
         for count in batches(rows) {
-            let batch = self.keys.seal(&self.rows, &self.order[..count])?;
+            let batch = self.sealer.seal(&self.rows, &self.order[..count], &SystemRandom)?;
             bytes += (batch.labels.len() + batch.rows.len()) as f64;
         }
         Ok(bytes)
@@ -50,7 +52,7 @@ impl CipherFloor {
     pub fn open_labels(&self, labels: usize) -> Outcome<f64> {
         let (mut opened, mut bytes) = (Vec::new(), 0.0);
         for count in batches(labels) {
-            self.keys.open_labels(0, &self.sealed.labels[..count * LABEL_BYTES], &mut opened)?;
+            self.opener.open_labels(0, &self.sealed.labels[..count * LABEL_BYTES], &mut opened)?;
             bytes += opened.len() as f64;
         }
         Ok(bytes)
@@ -63,7 +65,7 @@ impl CipherFloor {
         for count in batches(rows) {
             opened.clear();
             for &row in &sealed[..count] {
-                self.keys.open_row(row, &mut opened)?;
+                self.opener.open_row(row, &mut opened)?;
             }
             bytes += opened.as_bytes().len() as f64;
         }

@@ -38,7 +38,8 @@ async fn numbers(count: u32) -> (Database, Collection) {
     let database = Database::connect(platform(""), secret(), Options::default()).await.unwrap();
     let fields = vec![Field::new("n", Type::Number).indexed(), Field::new("text", Type::Text)];
     let schema = Arc::new(Schema::new(fields).unwrap());
-    let name = u64::from_le_bytes(cipher::random().unwrap()).to_string();
+    let name =
+        u64::from_le_bytes(<dyn cipher::Random>::bytes(&cipher::SystemRandom).unwrap()).to_string();
     let definition = Definition { schema: schema.clone(), fanout: None };
     let collection = database.collection(&name, Some(&definition), None).await.unwrap();
 

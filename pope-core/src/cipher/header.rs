@@ -7,8 +7,8 @@
 //! Every version starts with its number and ends with the checksum.
 
 use super::passphrase::Stretch;
-use super::schedule::{self, Wiped};
-use super::{Key, Keys, Resume, Secret, random};
+use super::schedule::{DataKey, ResumeSecret};
+use super::{CursorSealer, Key, Opener, Random, Resume, Sealer, Secret};
 use crate::protocol::{Bytes, CollectionId, Epoch, Settings, Target, varint};
 use crate::schema::Schema;
 use crate::{Code, Error, Result, limits};
@@ -27,9 +27,9 @@ const PADDING_STEP: usize = 1024;
 /// What a client needs to use one epoch of a collection.
 #[derive(Clone)]
 pub struct Header {
-    pub(super) data: Wiped,
+    pub(super) data: DataKey,
     /// Outlives a rekey, so that an interrupted insert can still resume.
-    pub(super) resume: Wiped,
+    pub(super) resume: ResumeSecret,
     pub(super) schema: Arc<Schema>,
     /// Options of later releases, each a tag and its bytes, which are carried along unread.
     pub(super) options: Vec<u8>,
@@ -37,40 +37,46 @@ pub struct Header {
 
 impl Header {
     /// Fresh keys for a new collection.
-    pub fn new(schema: Arc<Schema>) -> Result<Self> {
-        Ok(Self { data: random::secret()?, resume: random::secret()?, schema, options: Vec::new() })
+    pub fn new(schema: Arc<Schema>, random: &dyn Random) -> Result<Self> {
+        let (data, resume) = (DataKey(random.secret()?), ResumeSecret(random.secret()?));
+        Ok(Self { data, resume, schema, options: Vec::new() })
     }
 
     /// The header of the next epoch, with a fresh data key.
-    pub fn rekeyed(&self, schema: Arc<Schema>) -> Result<Self> {
-        Ok(Self { data: random::secret()?, schema, ..self.clone() })
+    pub fn rekeyed(&self, schema: Arc<Schema>, random: &dyn Random) -> Result<Self> {
+        Ok(Self { data: DataKey(random.secret()?), schema, ..self.clone() })
     }
 
     pub fn schema(&self) -> &Arc<Schema> {
         &self.schema
     }
 
-    pub fn keys(&self, id: &CollectionId) -> Keys {
-        Keys::new(&self.data, id, self.schema.clone())
+    pub fn sealer(&self, id: &CollectionId) -> Sealer {
+        Sealer::new(&self.data, id, self.schema.clone())
+    }
+
+    pub fn opener(&self, id: &CollectionId) -> Opener {
+        Opener::new(&self.data, id, self.schema.clone())
+    }
+
+    pub fn cursor_sealer(&self, id: &CollectionId) -> CursorSealer {
+        CursorSealer(self.data.cursor_key(id))
     }
 
     /// The secret of the resumable insert with this id.
     pub fn resume(&self, id: &str) -> Resume {
-        Resume(schedule::insert_key(&self.resume, id))
+        Resume(self.resume.insert_key(id))
     }
 
     /// Seals the header for one epoch of one collection.
-    pub fn seal(&self, secret: &Secret, target: &Target, settings: &Settings) -> Result<Bytes> {
-        self.seal_under(random()?, secret, target, settings)
-    }
-
-    pub(super) fn seal_under(
+    pub fn seal(
         &self,
-        nonce: [u8; NONCE_BYTES],
         secret: &Secret,
         target: &Target,
         settings: &Settings,
+        random: &dyn Random,
     ) -> Result<Bytes> {
+        let nonce: [u8; NONCE_BYTES] = random.bytes()?;
         let mut sealed = vec![VERSION];
         let master = match secret {
             Secret::Key(key) => {
@@ -78,7 +84,7 @@ impl Header {
                 key.clone()
             }
             Secret::Passphrase(passphrase) => {
-                let stretch = passphrase.stretch()?;
+                let stretch = passphrase.stretch(random)?;
                 sealed.push(UNDER_PASSPHRASE);
                 stretch.write(&mut sealed);
                 passphrase.key(stretch)?
@@ -86,9 +92,9 @@ impl Header {
         };
         let associated = associated(&sealed, &target.name, &target.id, target.epoch, settings);
         let mut text = self.plaintext();
-        let cipher = Aead::new(&schedule::header_key(&master.0, &nonce), &nonce);
+        let cipher = Aead::new(&master.header_key(&nonce).0, &nonce);
         let tag = cipher.seal(&nonce, &associated, &mut text);
-        for part in [&nonce[..], &text, &tag, &schedule::key_check(&master.0, &nonce)] {
+        for part in [&nonce[..], &text, &tag, &master.key_check(&nonce)] {
             sealed.extend_from_slice(part);
         }
         sealed.extend_from_slice(&checksum(&sealed));
@@ -102,10 +108,10 @@ impl Header {
         let master = master_key(secret, parts.stretch)?;
         let associated = associated(parts.preamble, name, id, epoch.number, &epoch.settings);
         let mut text = Zeroizing::new(text.to_vec());
-        let cipher = Aead::new(&schedule::header_key(&master.0, nonce), nonce);
+        let cipher = Aead::new(&master.header_key(nonce).0, nonce);
         let opens = cipher.open(nonce, &associated, &mut text, tag);
         // Either one passing shows that the key is right.
-        let checks = bool::from(schedule::key_check(&master.0, nonce).ct_eq(parts.key_check));
+        let checks = bool::from(master.key_check(nonce).ct_eq(parts.key_check));
         if !opens && !checks {
             let what = if parts.stretch.is_some() { "passphrase" } else { "key" };
             return Err(Code::WrongKey.error(format!(
@@ -133,8 +139,8 @@ impl Header {
         text.extend_from_slice(&self.options);
         let length = (text.len() + 1).next_multiple_of(PADDING_STEP);
         text.resize(length, 0);
-        text[..32].copy_from_slice(&self.data[..]);
-        text[32..64].copy_from_slice(&self.resume[..]);
+        text[..32].copy_from_slice(&self.data.0[..]);
+        text[32..64].copy_from_slice(&self.resume.0[..]);
         text
     }
 
@@ -151,7 +157,8 @@ impl Header {
             varint::take_bytes(&mut rest)?;
         }
         let options = options[..options.len() - rest.len()].to_vec();
-        Some(Self { data: Zeroizing::new(*data), resume: Zeroizing::new(*resume), schema, options })
+        let (data, resume) = (DataKey((*data).into()), ResumeSecret((*resume).into()));
+        Some(Self { data, resume, schema, options })
     }
 }
 

@@ -1,7 +1,7 @@
 //! The master key and its text form.
 
 use super::schedule::Wiped;
-use super::{Passphrase, random};
+use super::{Passphrase, Random, SystemRandom};
 use crate::{Code, Result};
 use bech32::primitives::decode::UncheckedHrpstring;
 use bech32::{Bech32m, Hrp};
@@ -20,10 +20,16 @@ const TEXT_BYTES: usize = PREFIX.len() + 59;
 #[derive(Clone)]
 pub struct Key(pub(super) Arc<Wiped>);
 
+/// Makes a key from a given source. It is no method of [`Key`], which the clients export, so that
+/// their users cannot make a weak key.
+pub fn generate_key(random: &dyn Random) -> Result<Key> {
+    Ok(Key(Arc::new(random.secret()?)))
+}
+
 impl Key {
     /// Makes a new key. Keep its [`export`](Self::export): nothing can recover a lost key.
     pub fn generate() -> Result<Self> {
-        Ok(Self(Arc::new(random::secret()?)))
+        generate_key(&SystemRandom)
     }
 
     /// Reads an exported key. Space around it is ignored, and a mistyped one is `WRONG_KEY`.

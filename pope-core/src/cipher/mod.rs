@@ -1,20 +1,37 @@
 //! Everything that touches a key. `docs/cryptography.md` gives the formats and the reasons.
+//!
+//! Each capability is a type, so that code can do only what it has been handed:
+//!
+//! | Type | What its holder can do |
+//! | --- | --- |
+//! | [`Secret`], a [`Key`] or a [`Passphrase`] | Unlock a sealed [`Header`] |
+//! | [`Header`] | Make any of the following, for one epoch of a collection |
+//! | [`Sealer`] | Turn plain rows into sealed rows and labels |
+//! | [`Opener`] | Authenticate and read sealed rows and labels |
+//! | [`CursorSealer`] | Seal and open the cursors of pages |
+//! | [`Resume`] | Repeat the writes of one resumable insert |
+//!
+//! Whatever needs randomness is handed a [`Random`].
 
+mod cursor;
 mod header;
 mod key;
-mod keys;
 mod passphrase;
 mod random;
 mod resume;
+mod rows;
 mod schedule;
+mod shuffle;
 #[cfg(test)]
 mod tests;
 #[doc(hidden)]
 pub mod vectors;
 
+pub use cursor::CursorSealer;
 pub use header::Header;
-pub use key::{Key, Secret};
-pub use keys::{Keys, RowId};
+pub use key::{Key, Secret, generate_key};
 pub use passphrase::Passphrase;
-pub use random::{Shuffle, permutation, random};
+pub use random::{Random, SystemRandom};
 pub use resume::{Resume, stable_len};
+pub use rows::{Kept, Opener, RowId, Sealer, padded_len, row_id_after};
+pub use shuffle::Shuffle;

@@ -1,6 +1,6 @@
 //! Master keys from passphrases, by Argon2id.
 
-use super::{Key, random};
+use super::{Key, Random};
 use crate::{Code, Result};
 use argon2::{Algorithm, Argon2, Block, Params, Version};
 use std::fmt;
@@ -40,9 +40,9 @@ impl Passphrase {
     }
 
     /// The salt and costs for a new header.
-    pub(super) fn stretch(&self) -> Result<Stretch> {
+    pub(super) fn stretch(&self, random: &dyn Random) -> Result<Stretch> {
         let costs = [MEMORY_KIB, PASSES, LANES].map(|range| *range.start());
-        let fresh = Stretch { costs, salt: random()? };
+        let fresh = Stretch { costs, salt: random.bytes()? };
         Ok(*lock(&self.0.trusted).get_or_insert(fresh))
     }
 

@@ -2,8 +2,8 @@
 //!
 //! An insert may resume under a later release, so none of this may change.
 
-use super::random::Shuffle;
-use super::schedule::{self, Wiped};
+use super::Shuffle;
+use super::schedule::InsertKey;
 use crate::protocol::WriteId;
 use crate::schema::PlainRows;
 use blake2::Blake2bMac;
@@ -14,23 +14,23 @@ const GROUP: usize = 64;
 
 /// The secret of one resumable insert.
 #[derive(Clone)]
-pub struct Resume(pub(super) Wiped);
+pub struct Resume(pub(super) InsertKey);
 
 impl Resume {
     /// The id of a window's batch.
     pub fn write_id(&self, window: u64, batch: u64) -> WriteId {
-        schedule::write_id(&self.0, window, batch)
+        self.0.write_id(window, batch)
     }
 
     /// The order in which a window's `n` rows are sent.
     pub fn shuffle(&self, window: u64, n: usize) -> Shuffle {
-        Shuffle::seeded(&schedule::shuffle_seed(&self.0, window), n)
+        Shuffle::seeded(&self.0.shuffle_seed(window), n)
     }
 
     /// A keyed digest of the rows that `order` names, which a rekey does not change.
     pub fn digest(&self, rows: &PlainRows, order: &[u32]) -> [u8; 32] {
-        let key = schedule::digest_key(&self.0);
-        let mut mac = Blake2bMac::<U32>::new_from_slice(&key[..]).expect("32 bytes fit");
+        let key = self.0.digest_key();
+        let mut mac = Blake2bMac::<U32>::new_from_slice(&key.0[..]).expect("32 bytes fit");
         let mut input = Vec::new();
         for group in order.chunks(GROUP) {
             input.clear();

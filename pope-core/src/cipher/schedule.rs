@@ -1,55 +1,95 @@
-//! The whole key schedule. Every arrow is HKDF-SHA-256.
+//! The whole key schedule, with a type for each role. Every arrow is HKDF-SHA-256.
 //!
 //! ```text
 //! master key    + header's nonce -> header key, key check
-//! data key      + collection id  -> row key, token key, a label key for each index
-//! resume secret + insert's id    -> digest key, write ids, shuffle seeds
+//! data key      + collection id  -> row key, cursor key, a label key for each index
+//! resume secret + insert's id    -> insert key
+//! insert key                     -> write ids, shuffle seeds, digest key
 //! ```
 //!
-//! These strings are part of the stored format. None is the start of another.
+//! The purposes below are part of the stored format. None is the start of another.
 
+use super::Key;
 use crate::protocol::{CollectionId, WriteId};
 use hkdf::Hkdf;
 use sha2::Sha256;
 use zeroize::Zeroizing;
 
 /// Secret bytes, wiped on drop.
-pub type Wiped<const N: usize = 32> = Zeroizing<[u8; N]>;
+pub(super) type Wiped<const N: usize = 32> = Zeroizing<[u8; N]>;
 
-pub fn header_key(master: &Wiped, nonce: &[u8]) -> Wiped {
-    derive(master, nonce, "header key", &[])
+macro_rules! roles {
+    ($($(#[$doc:meta])* $name:ident, $bytes:literal;)*) => {$(
+        $(#[$doc])*
+        #[derive(Clone)]
+        pub(super) struct $name(pub Wiped<$bytes>);
+    )*};
 }
 
-pub fn key_check(master: &Wiped, nonce: &[u8]) -> [u8; 16] {
-    *derive(master, nonce, "key check", &[])
+roles! {
+    /// Seals one header.
+    HeaderKey, 32;
+    /// The root of the keys of one epoch of a collection.
+    DataKey, 32;
+    /// Seals rows.
+    RowKey, 32;
+    /// Seals the labels of one index.
+    LabelKey, 64;
+    /// Seals the cursors of pages.
+    CursorKey, 32;
+    /// The root of the keys of resumable inserts. It outlives a rekey.
+    ResumeSecret, 32;
+    /// The root of the keys of one resumable insert.
+    InsertKey, 32;
+    /// Decides the order of one window.
+    ShuffleSeed, 32;
+    /// Digests the rows of a resumable insert.
+    DigestKey, 32;
 }
 
-pub fn row_key(data: &Wiped, id: &CollectionId) -> Wiped {
-    derive(data, id, "row key", &[])
+impl Key {
+    pub(super) fn header_key(&self, nonce: &[u8]) -> HeaderKey {
+        HeaderKey(derive(&self.0, nonce, "header key", &[]))
+    }
+
+    /// A public value that tells a wrong key from an altered header.
+    pub(super) fn key_check(&self, nonce: &[u8]) -> [u8; 16] {
+        *derive(&self.0, nonce, "key check", &[])
+    }
 }
 
-pub fn token_key(data: &Wiped, id: &CollectionId) -> Wiped {
-    derive(data, id, "token key", &[])
+impl DataKey {
+    pub fn row_key(&self, id: &CollectionId) -> RowKey {
+        RowKey(derive(&self.0, id, "row key", &[]))
+    }
+
+    pub fn cursor_key(&self, id: &CollectionId) -> CursorKey {
+        CursorKey(derive(&self.0, id, "token key", &[]))
+    }
+
+    pub fn label_key(&self, id: &CollectionId, index: u8) -> LabelKey {
+        LabelKey(derive(&self.0, id, "label key", &[index]))
+    }
 }
 
-pub fn label_key(data: &Wiped, id: &CollectionId, index: u8) -> Wiped<64> {
-    derive(data, id, "label key", &[index])
+impl ResumeSecret {
+    pub fn insert_key(&self, insert_id: &str) -> InsertKey {
+        InsertKey(derive(&self.0, &[], "insert key", insert_id.as_bytes()))
+    }
 }
 
-pub fn insert_key(resume: &Wiped, insert_id: &str) -> Wiped {
-    derive(resume, &[], "insert key", insert_id.as_bytes())
-}
+impl InsertKey {
+    pub fn digest_key(&self) -> DigestKey {
+        DigestKey(derive(&self.0, &[], "digest key", &[]))
+    }
 
-pub fn digest_key(insert: &Wiped) -> Wiped {
-    derive(insert, &[], "digest key", &[])
-}
+    pub fn write_id(&self, window: u64, batch: u64) -> WriteId {
+        *derive(&self.0, &[], "write id", [window, batch].map(u64::to_le_bytes).as_flattened())
+    }
 
-pub fn write_id(insert: &Wiped, window: u64, batch: u64) -> WriteId {
-    *derive(insert, &[], "write id", [window, batch].map(u64::to_le_bytes).as_flattened())
-}
-
-pub fn shuffle_seed(insert: &Wiped, window: u64) -> Wiped {
-    derive(insert, &[], "shuffle seed", &window.to_le_bytes())
+    pub fn shuffle_seed(&self, window: u64) -> ShuffleSeed {
+        ShuffleSeed(derive(&self.0, &[], "shuffle seed", &window.to_le_bytes()))
+    }
 }
 
 fn derive<const N: usize>(key: &Wiped, salt: &[u8], purpose: &str, detail: &[u8]) -> Wiped<N> {

@@ -3,7 +3,8 @@
 //! They pin the stored formats: a change that alters one makes existing collections unreadable.
 
 use super::passphrase::Stretch;
-use super::{Header, Key, Passphrase, Secret};
+use super::schedule::{DataKey, ResumeSecret};
+use super::{Header, Kept, Key, Passphrase, Random, Secret};
 use crate::Result;
 use crate::protocol::Target;
 use crate::schema::{Field, PlainRows, Schema, Type, Value};
@@ -21,29 +22,40 @@ pub struct Vector {
     pub expected: &'static str,
 }
 
+/// Stands in for randomness, so that nonces are known.
+struct Sixes;
+
+impl Random for Sixes {
+    fn fill(&self, bytes: &mut [u8]) -> Result<()> {
+        bytes.fill(6);
+        Ok(())
+    }
+}
+
 /// Computes every vector. Long outputs are compared by their SHA-256.
 pub fn vectors() -> Result<Vec<Vector>> {
     let (schema, rows) = sample()?;
     let settings = schema.settings(32);
     let [master, data, resume, seed] = [1, 2, 3, 5].map(|byte| Zeroizing::new([byte; 32]));
+    let (data, resume) = (DataKey(data), ResumeSecret(resume));
     let header = Header { data, resume, schema: Arc::new(schema), options: Vec::new() };
     let key = Key(Arc::new(master));
     let target = Target { name: "vectors".into(), id: ID, epoch: 1 };
-    let seal = |secret: Secret| header.seal_under([6; 24], &secret, &target, &settings);
+    let seal = |secret: Secret| header.seal(&secret, &target, &settings, &Sixes);
 
     let passphrase = Passphrase::new("caf\u{e9} au lait")?;
     let mut stretch = [7; Stretch::BYTES];
     stretch[..12].copy_from_slice([65_536, 3, 1].map(u32::to_le_bytes).as_flattened());
     passphrase.trust(Stretch::read(&stretch)?);
 
-    let keys = header.keys(&ID);
+    let (sealer, opener) = (header.sealer(&ID), header.opener(&ID));
     let order: Vec<u32> = (0..7).map(|at| at % 2).collect();
-    let batch = keys.seal_from(Keystream::new(&seed), &rows, &order, &[]);
+    let batch = sealer.seal_from(Keystream::new(&seed), &rows, &order, Kept::default());
     let (mut opened, mut labels, mut label) = (PlainRows::new(), Vec::new(), Vec::new());
     for row in batch.parse(settings.stride())? {
-        keys.open_row(row, &mut opened)?;
+        opener.open_row(row, &mut opened)?;
         for (index, column) in (0..).map_while(|index| settings.column(index)).enumerate() {
-            keys.open_labels(index, &row.labels[column], &mut label)?;
+            opener.open_labels(index, &row.labels[column], &mut label)?;
             labels.extend_from_slice(&label);
         }
     }

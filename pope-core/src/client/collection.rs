@@ -3,7 +3,7 @@
 use super::database::describe;
 use super::write::Outbox;
 use super::{Link, lock};
-use crate::cipher::{Header, Keys, Secret};
+use crate::cipher::{CursorSealer, Header, Opener, Random, Sealer, Secret};
 use crate::protocol::{Bytes, CollectionId, CollectionInfo, Epoch, Request, Settings, Target};
 use crate::schema::Schema;
 use crate::{Code, Result, Retry};
@@ -14,7 +14,9 @@ pub struct Opened {
     pub target: Target,
     pub settings: Settings,
     pub schema: Arc<Schema>,
-    pub keys: Keys,
+    pub sealer: Sealer,
+    pub opener: Opener,
+    pub cursors: CursorSealer,
     pub(super) header: Header,
     /// The header as the server has it, and the secret that opens it.
     pub(super) sealed: Bytes,
@@ -33,7 +35,9 @@ impl Opened {
             target: Target { name: name.into(), id, epoch: epoch.number },
             settings: epoch.settings.clone(),
             schema: header.schema().clone(),
-            keys: header.keys(&id),
+            sealer: header.sealer(&id),
+            opener: header.opener(&id),
+            cursors: header.cursor_sealer(&id),
             header,
             sealed: epoch.header.clone(),
             secret,
@@ -113,7 +117,7 @@ impl Collection {
 
     async fn rewrap(&self, opened: &Arc<Opened>, next: &Secret) -> Result<()> {
         self.link().check_open()?;
-        let new = opened.header.seal(next, &opened.target, &opened.settings)?;
+        let new = opened.header.seal(next, &opened.target, &opened.settings, self.random())?;
         let (target, old) = (opened.target.clone(), opened.sealed.clone());
         let info = describe(self.link(), Request::ChangeHeader { target, old, new }).await?;
         self.adopt(opened, &info, next.clone()).map(drop)
@@ -154,6 +158,10 @@ impl Collection {
             *opened = fresh;
         }
         Ok(opened.clone())
+    }
+
+    pub(super) fn random(&self) -> &dyn Random {
+        self.link().platform().random()
     }
 
     pub(super) fn outbox(&self) -> std::sync::MutexGuard<'_, Outbox> {

@@ -1,7 +1,7 @@
 //! A connection with a key: creating, opening, listing and dropping collections.
 
 use super::{Collection, Link, Options, Platform};
-use crate::cipher::{self, Header, Secret};
+use crate::cipher::{Header, Secret};
 use crate::protocol::{CollectionInfo, Reply, Request, Target};
 use crate::schema::Schema;
 use crate::{Code, Result, limits};
@@ -77,9 +77,11 @@ impl Database {
         definition: &Definition,
         secret: &Secret,
     ) -> Result<CollectionInfo> {
-        let target = Target { name: name.into(), id: cipher::random()?, epoch: 1 };
+        let random = self.link.platform().random();
+        let target = Target { name: name.into(), id: random.bytes()?, epoch: 1 };
         let settings = definition.settings();
-        let header = Header::new(definition.schema.clone())?.seal(secret, &target, &settings)?;
+        let header = Header::new(definition.schema.clone(), random)?;
+        let header = header.seal(secret, &target, &settings, random)?;
         let Target { name, id, .. } = target;
         describe(&self.link, Request::Create { name, id, settings, header }).await
     }

@@ -2,10 +2,11 @@
 
 use super::Inbox;
 use crate::Result;
+use crate::cipher::{Random, SystemRandom};
 use futures_util::future::BoxFuture;
 use std::time::Duration;
 
-/// A way to reach one server, with a clock and a scheduler.
+/// A way to reach one server, with a clock, a scheduler and randomness.
 ///
 /// The client drops a future that it no longer needs. That must release the future's timer or
 /// socket, so that a closed client keeps no process alive.
@@ -25,6 +26,12 @@ pub trait Platform: Send + Sync + 'static {
 
     /// Lets timers, input and other tasks run.
     fn yield_now(&self) -> BoxFuture<'static, ()>;
+
+    /// The source of every key, nonce, tie-breaking bit, shuffle, id and jitter. Only tests replace
+    /// it, so that a failing seed replays exactly.
+    fn random(&self) -> &dyn Random {
+        &SystemRandom
+    }
 }
 
 /// An open WebSocket, which closes when dropped.

@@ -3,6 +3,7 @@
 use super::query::Seen;
 use super::write::BATCH_BYTES;
 use super::{Call, Collection, OnProgress, Opened, Phase, Progress};
+use crate::cipher::{Kept, RowId};
 use crate::protocol::{
     CollectionInfo, Epoch, Positions, Rekey, Reply, Request, Rows, STAGE_SPAN, SealedRow, Target,
 };
@@ -64,6 +65,7 @@ impl Collection {
             rows: PlainRows::new(),
             positions: Vec::new(),
             bytes: 0,
+            ids: Vec::new(),
             labels: Vec::new(),
             seen: Seen::default(),
             removed: 0,
@@ -102,7 +104,8 @@ impl Collection {
         }
         let target = Target { epoch: info.next_epoch, ..old.target.clone() };
         let settings = schema.settings(old.settings.fanout);
-        let header = old.header.rekeyed(schema)?.seal(&old.secret, &target, &settings)?;
+        let header = old.header.rekeyed(schema, self.random())?;
+        let header = header.seal(&old.secret, &target, &settings, self.random())?;
         open(&Epoch { number: target.epoch, settings, header })
     }
 }
@@ -122,7 +125,8 @@ struct Copier<'a> {
     rows: PlainRows,
     positions: Vec<u64>,
     bytes: usize,
-    /// Their sealed labels in the old epoch.
+    /// Their ids, and their sealed labels in the old epoch.
+    ids: Vec<RowId>,
     labels: Vec<u8>,
     /// Without this, a row that the server repeated would become two good rows.
     seen: Seen,
@@ -240,10 +244,13 @@ impl<'a> Copier<'a> {
 
     fn copy(&mut self, position: u64, row: SealedRow<'_>, plain: &mut PlainRows) -> Result<()> {
         plain.clear();
-        if self.old.keys.open_row(row, plain).and_then(|id| self.seen.insert(id)).is_ok() {
+        if let Ok(id) = self.old.opener.open_row(row, plain)
+            && self.seen.insert(id).is_ok()
+        {
             self.new.schema.convert(&self.old.schema, plain.get(0), &mut self.rows)?;
-            self.bytes += self.new.keys.sealed_len(self.rows.get(self.positions.len()).len());
+            self.bytes += self.new.sealer.sealed_len(self.rows.get(self.positions.len()).len());
             self.positions.push(position);
+            self.ids.push(id);
             self.labels.extend_from_slice(row.labels);
         } else if self.skip_damaged {
             self.outcome.damaged.push(position);
@@ -267,8 +274,9 @@ impl<'a> Copier<'a> {
             return Ok(());
         }
         let order: Vec<u32> = (0..self.rows.len() as u32).collect();
-        let earlier = self.take_labels();
-        let rows = self.new.keys.reseal(&self.rows, &order, &earlier)?;
+        let (ids, labels) = (mem::take(&mut self.ids), self.take_labels());
+        let (kept, random) = (Kept { ids: &ids, labels: &labels }, self.collection.random());
+        let rows = self.new.sealer.seal_keeping(&self.rows, &order, kept, random)?;
         self.settle().await?;
         self.remove_damaged().await?;
         let positions = Positions::new(&mem::take(&mut self.positions));
@@ -294,7 +302,7 @@ impl<'a> Copier<'a> {
 
     /// For each index of the new epoch, the rows' plaintext labels in the old one, if it was there.
     fn take_labels(&mut self) -> Vec<Vec<u8>> {
-        let Opened { schema, settings, keys, .. } = self.old;
+        let Opened { schema, settings, opener, .. } = self.old;
         let mut earlier = vec![Vec::new(); self.new.schema.indexes().len()];
         for (index, plain) in self.new.schema.indexes().iter().zip(&mut earlier) {
             let old = schema.indexes().iter().position(|old| old.field() == index.field());
@@ -304,7 +312,7 @@ impl<'a> Copier<'a> {
                     sealed.extend_from_slice(&labels[column.clone()]);
                 }
                 // A bad label under a good row is a faulty client's work, and fresh labels mend it.
-                keys.open_labels(old, &sealed, plain).ok();
+                opener.open_labels(old, &sealed, plain).ok();
             }
         }
         self.labels.clear();

@@ -132,7 +132,7 @@ async fn ascending(collection: &Collection, index: usize) -> Vec<Vec<u8>> {
         .collect();
     labels.sort_by_cached_key(|sealed| {
         let mut plain = Vec::new();
-        collection.opened().keys.open_labels(index, sealed, &mut plain).unwrap();
+        collection.opened().opener.open_labels(index, sealed, &mut plain).unwrap();
         plain
     });
     labels

@@ -8,6 +8,7 @@ mod link;
 mod model;
 mod refinement;
 mod rekey;
+mod replay;
 mod support;
 mod tokens;
 mod turns;

@@ -126,7 +126,7 @@ async fn the_order_inside_a_granule_is_unrelated_to_the_values() {
         let mut by_label = Vec::new();
         for (row, stored) in found.rows.iter().zip(&stored) {
             let mut label = Vec::new();
-            opened.keys.open_labels(index, &stored.labels[index], &mut label).unwrap();
+            opened.opener.open_labels(index, &stored.labels[index], &mut label).unwrap();
             by_label.push((label, opened.schema.decode_row(row).unwrap()[0].as_f64().unwrap()));
         }
         by_label.sort_by(|a, b| a.0.cmp(&b.0));

@@ -54,7 +54,7 @@ async fn rows_keep_their_positions_under_a_key_that_the_old_one_does_not_open() 
     assert_eq!(log_of(&db).await, before);
     let Rekey::Stage { rows, .. } = &steps(&wire)[1] else { panic!("not a stage") };
     let row = rows.parse(old.settings.stride()).unwrap()[0];
-    assert!(old.keys.open_row(row, &mut Default::default()).is_err());
+    assert!(old.opener.open_row(row, &mut Default::default()).is_err());
     let last = *reports.lock().unwrap().last().unwrap();
     assert_eq!((last.phase, last.done, last.total), (Phase::Rekey, 297, Some(297)));
 }
@@ -290,7 +290,7 @@ async fn ties_keep_their_order_so_that_a_watcher_cannot_spot_them() {
         let rows = collection.peek(600).await.unwrap();
         let sealed: Vec<u8> = rows.iter().flat_map(|row| row.labels[index].clone()).collect();
         let mut plain = Vec::new();
-        opened.keys.open_labels(index, &sealed, &mut plain).unwrap();
+        opened.opener.open_labels(index, &sealed, &mut plain).unwrap();
         (sealed, plain)
     };
     let before = labels().await;

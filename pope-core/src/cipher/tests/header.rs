@@ -6,7 +6,7 @@ use crate::protocol::{Epoch, Target};
 fn seal(header: &Header, secret: &Secret) -> Epoch {
     let target = Target { name: "payroll".into(), id: ID, epoch: 1 };
     let settings = header.schema().settings(32);
-    Epoch { number: 1, header: header.seal(secret, &target, &settings).unwrap(), settings }
+    Epoch { number: 1, header: header.seal(secret, &target, &settings, RANDOM).unwrap(), settings }
 }
 
 fn open(secret: &Secret, epoch: &Epoch) -> Result<Header> {
@@ -36,9 +36,9 @@ fn only_the_right_key_opens_a_header_and_no_name_shows() {
     assert_fails(open(&key(), &epoch), Code::WrongKey, "key does not open");
     assert_fails(open(&passphrase("guess"), &epoch), Code::WrongKey, "with a key");
     let opened = open(&secret, &epoch).unwrap();
-    assert_eq!((&opened.data, &opened.resume), (&header.data, &header.resume));
+    assert_eq!((&opened.data.0, &opened.resume.0), (&header.data.0, &header.resume.0));
     assert_eq!(opened.schema().fields(), header.schema().fields());
-    for plain in [b"salary", &header.data[..6], &header.resume[..6]] {
+    for plain in [b"salary", &header.data.0[..6], &header.resume.0[..6]] {
         assert!(!epoch.header.windows(6).any(|bytes| bytes == plain));
     }
 }
@@ -94,7 +94,7 @@ fn later_options_are_carried_along_or_refused_by_their_tag() {
     let secret = key();
     let with = |options: &[u8]| seal(&Header { options: options.into(), ..header() }, &secret);
     let opened = open(&secret, &with(&[2, 1, 0])).unwrap();
-    assert_eq!(opened.rekeyed(opened.schema().clone()).unwrap().options, [2, 1, 0]);
+    assert_eq!(opened.rekeyed(opened.schema().clone(), RANDOM).unwrap().options, [2, 1, 0]);
     assert_fails(open(&secret, &with(&[2, 0, 3, 0])), Code::UnsupportedVersion, "upgrade");
 }
 
@@ -106,7 +106,7 @@ fn the_largest_schema_fits_a_header() {
     };
     let schema = Schema::new((0..limits::FIELDS).map(field).collect()).unwrap();
     let secret = key();
-    let epoch = seal(&Header::new(Arc::new(schema.clone())).unwrap(), &secret);
+    let epoch = seal(&Header::new(Arc::new(schema.clone()), RANDOM).unwrap(), &secret);
     assert!(epoch.header.len() + 28 <= limits::HEADER_BYTES);
     assert_eq!(**open(&secret, &epoch).unwrap().schema(), schema);
 }

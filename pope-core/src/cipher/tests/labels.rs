@@ -44,13 +44,13 @@ fn one_changed_bit_fails_the_whole_batch_and_leaves_no_plaintext() {
 #[test]
 fn a_label_opens_only_in_its_own_index_collection_and_epoch() {
     let header = header();
-    let keys = header.keys(&ID);
-    let batch = keys.seal(&plain_rows(header.schema(), 1), &[0]).unwrap();
-    let open = |keys: &Keys, index| keys.open_labels(index, &batch.labels[..32], &mut Vec::new());
+    let keys = header.opener(&ID);
+    let batch = header.sealer(&ID).seal(&plain_rows(header.schema(), 1), &[0], RANDOM).unwrap();
+    let open = |keys: &Opener, index| keys.open_labels(index, &batch.labels[..32], &mut Vec::new());
     open(&keys, 0).unwrap();
-    let next = header.rekeyed(header.schema().clone()).unwrap().keys(&ID);
+    let next = header.rekeyed(header.schema().clone(), RANDOM).unwrap().opener(&ID);
     for (keys, index) in
-        [(&keys, 1), (&keys, 2), (&keys, 3), (&header.keys(&[2; 16]), 0), (&next, 0)]
+        [(&keys, 1), (&keys, 2), (&keys, 3), (&header.opener(&[2; 16]), 0), (&next, 0)]
     {
         assert_fails(open(keys, index), Code::Integrity, "label");
     }
@@ -59,8 +59,8 @@ fn a_label_opens_only_in_its_own_index_collection_and_epoch() {
 #[test]
 fn equal_values_get_different_labels_and_rows() {
     let header = header();
-    let (keys, rows) = (header.keys(&ID), plain_rows(header.schema(), 1));
-    let batches = [(); 2].map(|()| keys.seal(&rows, &[0; 600]).unwrap());
+    let (keys, rows) = (header.sealer(&ID), plain_rows(header.schema(), 1));
+    let batches = [(); 2].map(|()| keys.seal(&rows, &[0; 600], RANDOM).unwrap());
     let mut seen = HashSet::new();
     for row in batches.iter().flat_map(|batch| batch.parse(112).unwrap()) {
         assert!(row.labels.chunks(16).chain([&row.sealed[24..40]]).all(|block| seen.insert(block)));

@@ -10,6 +10,7 @@ use crate::{Code, limits};
 use std::sync::Arc;
 
 const ID: [u8; 16] = [1; 16];
+const RANDOM: &dyn Random = &SystemRandom;
 
 /// Two indexes of one width, and a wider one.
 fn header() -> Header {
@@ -18,7 +19,7 @@ fn header() -> Header {
         Field::new("bonus", Type::Number).nullable().indexed(),
         Field::new("name", Type::Text).nullable().indexed(),
     ];
-    Header::new(Arc::new(Schema::new(fields).unwrap())).unwrap()
+    Header::new(Arc::new(Schema::new(fields).unwrap()), RANDOM).unwrap()
 }
 
 fn plain_rows(schema: &Schema, count: u32) -> PlainRows {

@@ -1,20 +1,23 @@
-use super::super::keys::padded;
 use super::*;
 use crate::protocol::SealedRow;
 use chacha20poly1305::aead::{Aead, Payload};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use std::collections::HashSet;
 
+fn permutation(n: usize) -> Vec<u32> {
+    Shuffle::new(n, RANDOM).unwrap().finish()
+}
+
 #[test]
 fn a_batch_opens_in_the_given_order_with_each_label_holding_its_rows_value() {
     let header = header();
-    let (keys, schema) = (header.keys(&ID), header.schema());
+    let (sealer, keys, schema) = (header.sealer(&ID), header.opener(&ID), header.schema());
     let settings = schema.settings(32);
     let mut ids = HashSet::new();
     for count in [0, 1, 255, 256, 257, 700] {
-        let (rows, order) = (plain_rows(schema, count), permutation(count as usize).unwrap());
-        let batch = keys.seal(&rows, &order).unwrap();
-        let size: usize = rows.iter().map(|row| keys.sealed_len(row.len())).sum();
+        let (rows, order) = (plain_rows(schema, count), permutation(count as usize));
+        let batch = sealer.seal(&rows, &order, RANDOM).unwrap();
+        let size: usize = rows.iter().map(|row| sealer.sealed_len(row.len())).sum();
         assert_eq!(batch.labels.len() + batch.rows.len(), size);
         let (mut opened, mut label) = (PlainRows::new(), Vec::new());
         for (at, row) in batch.parse(settings.stride()).unwrap().into_iter().enumerate() {
@@ -32,14 +35,14 @@ fn a_batch_opens_in_the_given_order_with_each_label_holding_its_rows_value() {
 #[test]
 fn rows_are_plain_xchacha20_poly1305_over_the_id_and_labels() {
     let header = header();
-    let oracle = XChaCha20Poly1305::new(&(*schedule::row_key(&header.data, &ID)).into());
+    let oracle = XChaCha20Poly1305::new(&(*header.data.row_key(&ID).0).into());
     let rows = plain_rows(header.schema(), 300);
-    let batch = header.keys(&ID).seal(&rows, &Vec::from_iter(0..300)).unwrap();
+    let batch = header.sealer(&ID).seal(&rows, &Vec::from_iter(0..300), RANDOM).unwrap();
     for (row, plain) in batch.parse(112).unwrap().into_iter().zip(rows.iter()) {
         let (nonce, msg) = row.sealed.split_first_chunk::<24>().unwrap();
         let payload = Payload { msg, aad: &[&ID, row.labels].concat() };
         let mut expected = plain.to_vec();
-        expected.resize(padded(plain.len()), 0);
+        expected.resize(padded_len(plain.len()), 0);
         assert_eq!(oracle.decrypt(nonce.into(), payload).unwrap(), expected);
     }
 }
@@ -47,12 +50,12 @@ fn rows_are_plain_xchacha20_poly1305_over_the_id_and_labels() {
 #[test]
 fn a_row_that_is_altered_relabelled_moved_or_malformed_is_refused() {
     let header = header();
-    let (keys, mut rows) = (header.keys(&ID), plain_rows(header.schema(), 2));
+    let (keys, mut rows) = (header.opener(&ID), plain_rows(header.schema(), 2));
     rows.push(&[0xff; 30]);
-    let batch = keys.seal(&rows, &[0, 1, 2]).unwrap();
+    let batch = header.sealer(&ID).seal(&rows, &[0, 1, 2], RANDOM).unwrap();
     let [row, other, malformed] = batch.parse(112).unwrap()[..] else { panic!("three rows") };
     let mut opened = PlainRows::new();
-    let mut refuse = |keys: &Keys, row: SealedRow| {
+    let mut refuse = |keys: &Opener, row: SealedRow| {
         assert_fails(keys.open_row(row, &mut opened), Code::Integrity, "row");
     };
     flips(row.sealed).for_each(|sealed| refuse(&keys, SealedRow { sealed: &sealed, ..row }));
@@ -61,7 +64,7 @@ fn a_row_that_is_altered_relabelled_moved_or_malformed_is_refused() {
         refuse(&keys, SealedRow { sealed: &row.sealed[..end], ..row });
     }
     refuse(&keys, SealedRow { labels: other.labels, ..row });
-    refuse(&header.keys(&[2; 16]), row);
+    refuse(&header.opener(&[2; 16]), row);
     refuse(&keys, malformed);
     assert_eq!(opened, PlainRows::new());
 }
@@ -72,8 +75,9 @@ fn the_largest_rows_open_with_no_index_or_the_widest() {
         let schema = Arc::new(Schema::new(vec![field]).unwrap());
         let (mut rows, mut opened) = (PlainRows::new(), PlainRows::new());
         schema.encode_row(&["x".repeat(limits::ROW_BYTES - 3).into()], &mut rows).unwrap();
-        let keys = Header::new(schema.clone()).unwrap().keys(&ID);
-        let batch = keys.seal(&rows, &[0]).unwrap();
+        let header = Header::new(schema.clone(), RANDOM).unwrap();
+        let keys = header.opener(&ID);
+        let batch = header.sealer(&ID).seal(&rows, &[0], RANDOM).unwrap();
         keys.open_row(batch.parse(schema.settings(32).stride()).unwrap()[0], &mut opened).unwrap();
         assert_eq!(opened, rows);
     }
@@ -83,7 +87,7 @@ fn the_largest_rows_open_with_no_index_or_the_widest() {
 fn padding_is_modest_has_few_classes_and_stays_within_the_limit() {
     let mut classes = Vec::new();
     for length in 1..=limits::ROW_BYTES + 9 * limits::FIELDS {
-        let class = padded(length);
+        let class = padded_len(length);
         assert!(class - length < (length / 8).max(16) && class + 40 <= limits::SEALED_ROW_BYTES);
         if classes.last() != Some(&class) {
             classes.push(class);
@@ -94,17 +98,17 @@ fn padding_is_modest_has_few_classes_and_stays_within_the_limit() {
 
 #[test]
 fn a_token_is_url_safe_and_opens_only_for_its_query() {
-    let keys = header().keys(&ID);
-    let token = keys.seal_token(b"state\0", b"query").unwrap();
+    let keys = header().cursor_sealer(&ID);
+    let token = keys.seal(b"state\0", b"query", RANDOM).unwrap();
     assert!(token.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_".contains(&c)));
-    assert_eq!(keys.open_token(&token, b"query").unwrap(), b"state\0");
-    assert_ne!(token, keys.seal_token(b"state\0", b"query").unwrap());
-    assert_eq!(token.len(), keys.seal_token(b"", b"query").unwrap().len());
-    assert_fails(keys.open_token(&token, b"other"), Code::InvalidValue, "another query");
-    assert_fails(header().keys(&ID).open_token(&token, b"query"), Code::InvalidValue, "cursor");
+    assert_eq!(keys.open(&token, b"query").unwrap(), b"state\0");
+    assert_ne!(token, keys.seal(b"state\0", b"query", RANDOM).unwrap());
+    assert_eq!(token.len(), keys.seal(b"", b"query", RANDOM).unwrap().len());
+    assert_fails(keys.open(&token, b"other"), Code::InvalidValue, "another query");
+    assert_fails(header().cursor_sealer(&ID).open(&token, b"query"), Code::InvalidValue, "cursor");
     let altered = flips(token.as_bytes()).filter_map(|bytes| String::from_utf8(bytes).ok());
     for token in altered.chain([String::new(), "é".into()]) {
-        assert_fails(keys.open_token(&token, b"query"), Code::InvalidValue, "cursor");
+        assert_fails(keys.open(&token, b"query"), Code::InvalidValue, "cursor");
     }
 }
 
@@ -112,7 +116,7 @@ fn a_token_is_url_safe_and_opens_only_for_its_query() {
 fn a_resumable_insert_derives_the_same_after_a_rekey_that_adds_a_field() {
     let old = header();
     let added = [old.schema().fields(), &[Field::new("note", Type::Date).nullable()]].concat();
-    let new = old.rekeyed(Arc::new(Schema::new(added).unwrap())).unwrap();
+    let new = old.rekeyed(Arc::new(Schema::new(added).unwrap()), RANDOM).unwrap();
     let derive = |header: &Header, id| {
         let (resume, rows) = (header.resume(id), plain_rows(header.schema(), 3));
         (resume.write_id(0, 1), resume.shuffle(0, 50).finish(), resume.digest(&rows, &[2, 0]))
@@ -130,12 +134,12 @@ fn a_resumable_insert_derives_the_same_after_a_rekey_that_adds_a_field() {
 
 #[test]
 fn the_shuffle_gives_each_order_equally_often() {
-    let resume = Resume([8; 32].into());
+    let resume = Resume(schedule::InsertKey([8; 32].into()));
     let mut counts = std::collections::HashMap::<_, u32>::new();
     for window in 0..12_000 {
         *counts.entry(resume.shuffle(window, 4).finish()).or_default() += 1;
     }
     assert_eq!(counts.len(), 24);
     assert!(counts.values().all(|count| (420..580).contains(count)), "{counts:?}");
-    assert_ne!(permutation(50).unwrap(), permutation(50).unwrap());
+    assert_ne!(permutation(50), permutation(50));
 }

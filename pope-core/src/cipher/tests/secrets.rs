@@ -32,8 +32,8 @@ fn debug_output_holds_no_secret() {
     let secrets: [Secret; 2] =
         [Key::generate().unwrap().into(), Passphrase::new("x").unwrap().into()];
     let header = header();
-    let shown = format!("{secrets:?} {header:?} {:?}", header.keys(&ID));
-    assert_eq!(shown, "[Key(Key(..)), Passphrase(Passphrase(..))] Header(..) Keys(..)");
+    let shown = format!("{secrets:?} {header:?}");
+    assert_eq!(shown, "[Key(Key(..)), Passphrase(Passphrase(..))] Header(..)");
 }
 
 #[test]
@@ -44,6 +44,6 @@ fn an_empty_passphrase_is_refused() {
 #[test]
 fn clones_of_a_passphrase_derive_a_key_once() {
     let passphrase = Passphrase::new("correct horse").unwrap();
-    let keys = [passphrase.clone(), passphrase].map(|p| p.key(p.stretch().unwrap()).unwrap());
+    let keys = [passphrase.clone(), passphrase].map(|p| p.key(p.stretch(RANDOM).unwrap()).unwrap());
     assert!(Arc::ptr_eq(&keys[0].0, &keys[1].0));
 }

@@ -3,7 +3,7 @@
 use super::{Options, Stats, Status};
 use crate::client::{Platform, Socket, lock};
 use crate::protocol::{self, CallId, Reply, Request};
-use crate::{Code, Error, Result, cipher, limits};
+use crate::{Code, Error, Result, limits};
 use futures_util::future::{poll_fn, select};
 use std::collections::VecDeque;
 use std::pin::pin;
@@ -128,7 +128,7 @@ impl Shared {
         // The cap leaves a waiting call several attempts within its deadline.
         let cap = (self.tick().as_millis() as u64 * 4).min(5_000);
         let most = (25u64 << attempt.min(16)).min(cap);
-        let jitter = cipher::random().map_or(0, u64::from_le_bytes) % (most / 2 + 1);
+        let jitter = self.platform.random().bytes().map_or(0, u64::from_le_bytes) % (most / 2 + 1);
         self.sleep(Duration::from_millis(most - jitter)).await;
     }
 

@@ -37,14 +37,14 @@ impl Found {
         seen: &mut Seen,
         with_labels: bool,
     ) -> Result<Self> {
-        let Opened { settings, keys, .. } = &*reader.opened;
+        let Opened { settings, opener, .. } = &*reader.opened;
         let sealed = batch.parse(settings.stride())?;
         if sealed.len() != positions.len() {
             return Err(breach("sent another number of rows than it announced"));
         }
         let mut found = Self { positions, ..Self::new(&reader.opened) };
         for &row in &sealed {
-            seen.insert(keys.open_row(row, &mut found.rows)?)?;
+            seen.insert(opener.open_row(row, &mut found.rows)?)?;
         }
         if let Some(column) =
             with_labels.then(|| settings.column(reader.index().number().into())).flatten()
@@ -152,7 +152,9 @@ impl Cursor {
             varint::put(&mut place, position);
         }
         let opened = &self.reader.opened;
-        Ok(format!("{}.{}", opened.target.epoch, opened.keys.seal_token(&place, &self.identity)?))
+        let random = self.reader.link().platform().random();
+        let sealed = opened.cursors.seal(&place, &self.identity, random)?;
+        Ok(format!("{}.{sealed}", opened.target.epoch))
     }
 }
 
@@ -161,7 +163,7 @@ fn open_token(opened: &Opened, token: &str, identity: &[u8]) -> Result<Vec<u8>> 
     if epoch.parse::<u32>().map_err(|_| foreign_token())? != opened.target.epoch {
         return Err(rekeyed());
     }
-    opened.keys.open_token(sealed, identity).map_err(|_| foreign_token())
+    opened.cursors.open(sealed, identity).map_err(|_| foreign_token())
 }
 
 fn foreign_token() -> Error {

@@ -6,7 +6,7 @@
 use super::breach;
 use super::oracle::Learnt;
 use crate::Result;
-use crate::cipher::Keys;
+use crate::cipher::Opener;
 use crate::limits::LABEL_TAG_BYTES;
 use crate::protocol::{Hint, Labels, Node, PivotName, Step, varint};
 use std::ops::Range;
@@ -102,7 +102,7 @@ impl Guard {
     }
 
     /// Checks a step's nodes, and gives the order of each sample.
-    pub fn begin_step(&mut self, keys: &Keys, step: &Step) -> Result<Vec<u8>> {
+    pub fn begin_step(&mut self, keys: &Opener, step: &Step) -> Result<Vec<u8>> {
         if step.restart {
             self.restart();
         }
@@ -140,7 +140,7 @@ impl Guard {
     }
 
     /// Checks a frame of labels, and gives the slot of each, with their number.
-    pub fn route(&mut self, keys: &Keys, frame: &Labels) -> Result<(Vec<u8>, u64)> {
+    pub fn route(&mut self, keys: &Opener, frame: &Labels) -> Result<(Vec<u8>, u64)> {
         let (mut answer, mut count) = (Vec::new(), 0);
         for run in &frame.runs {
             let slot = *self
@@ -166,7 +166,7 @@ impl Guard {
         Ok((answer, count))
     }
 
-    fn open(&mut self, keys: &Keys, sealed: &[u8]) -> Result<()> {
+    fn open(&mut self, keys: &Opener, sealed: &[u8]) -> Result<()> {
         keys.open_labels(self.index, sealed, &mut self.opened_bytes)?;
         self.opened = to_blocks(&self.opened_bytes);
         Ok(())
@@ -211,7 +211,7 @@ impl Guard {
         Ok(())
     }
 
-    fn divide(&mut self, keys: &Keys, node: &Node, orders: &mut Vec<u8>) -> Result<()> {
+    fn divide(&mut self, keys: &Opener, node: &Node, orders: &mut Vec<u8>) -> Result<()> {
         let (number, blocks) = (node.slot as usize, self.blocks);
         let width = blocks * size_of::<Block>();
         let sealed_width = width + LABEL_TAG_BYTES;

@@ -195,7 +195,7 @@ impl Reader {
     /// Authenticates and decrypts sealed labels of this index.
     pub fn open_labels(&self, sealed: &[u8]) -> Result<Vec<u8>> {
         let mut labels = Vec::new();
-        self.opened.keys.open_labels(self.index().number().into(), sealed, &mut labels)?;
+        self.opened.opener.open_labels(self.index().number().into(), sealed, &mut labels)?;
         Ok(labels)
     }
 
@@ -216,7 +216,7 @@ impl Reader {
         on_progress: OnProgress<'_>,
     ) -> Result<()> {
         let opened = self.opened.clone();
-        let orders = guard.begin_step(&opened.keys, &step)?;
+        let orders = guard.begin_step(&opened.opener, &step)?;
         let learnt = guard.learnt(&step);
         let index = (opened.target.id, opened.target.epoch, self.index().number());
         self.link().oracle().admit(index, step.tree, &learnt)?;
@@ -228,7 +228,7 @@ impl Reader {
             Routes { orders: orders.into(), endpoints: endpoints.into(), slots: Bytes::new() };
         let (mut frame, mut done) = (step.labels, 0);
         loop {
-            let (slots, count) = guard.route(&opened.keys, &frame)?;
+            let (slots, count) = guard.route(&opened.opener, &frame)?;
             self.send(Request::Routes(Routes {
                 slots: slots.into(),
                 ..std::mem::take(&mut routes)

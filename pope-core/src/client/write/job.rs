@@ -1,7 +1,7 @@
 //! One batch, applied exactly once however often it has to be sent.
 
 use super::convert;
-use crate::cipher::{self, Resume};
+use crate::cipher::{Random, Resume};
 use crate::client::{Collection, Link, Opened};
 use crate::protocol::{Batch, Bytes, Positions, Reply, Request, Write, WriteId, Written};
 use crate::schema::{PlainRows, Schema};
@@ -94,7 +94,7 @@ impl Job {
             Some(Name { resume, window, batch, part, .. }) => {
                 resume.write_id(*window, u64::from(*part) << 32 | u64::from(*batch))
             }
-            None => cipher::random()?,
+            None => collection.random().bytes()?,
         };
         let (mut failures, mut first, mut claimed) = (0, true, false);
         let (mut epoch, mut sealed) = (None, None);
@@ -103,7 +103,7 @@ impl Job {
             // A retry sends the same bytes. Sealed afresh, they would be different authentic rows,
             // and a server could keep both.
             if epoch.replace(opened.target.epoch) != Some(opened.target.epoch) {
-                sealed = self.seal(&opened)?;
+                sealed = self.seal(&opened, collection.random())?;
                 claimed |= sealed.is_none();
             }
             let (rows, deletes, memo) = match sealed.clone() {
@@ -129,17 +129,17 @@ impl Job {
     }
 
     /// Gives nothing if the batch would not fit a frame.
-    fn seal(&self, opened: &Opened) -> Result<Option<(Batch, Positions)>> {
+    fn seal(&self, opened: &Opened, random: &dyn Random) -> Result<Option<(Batch, Positions)>> {
         let Changes { schema, rows, positions } = &*self.changes;
         let picked = || self.order.iter().map(|&row| row as usize);
         let positions: Vec<u64> = picked().filter_map(|row| positions.get(row).copied()).collect();
         let batch = if rows.is_empty() {
             Batch::default()
         } else if schema.fields().len() == opened.schema.fields().len() {
-            opened.keys.seal(rows, &self.order)?
+            opened.sealer.seal(rows, &self.order, random)?
         } else {
             let rows = convert(schema, &opened.schema, picked().map(|row| rows.get(row)))?;
-            opened.keys.seal(&rows, &(0..rows.len() as u32).collect::<Vec<_>>())?
+            opened.sealer.seal(&rows, &(0..rows.len() as u32).collect::<Vec<_>>(), random)?
         };
         let bytes = batch.labels.len() + batch.rows.len() + positions.len() * POSITION_BYTES;
         Ok((bytes <= FRAME_ROOM).then(|| (batch, Positions::new(&positions))))

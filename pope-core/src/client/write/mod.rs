@@ -28,7 +28,7 @@ pub(super) struct Outbox {
 /// About how many bytes a batch spends on a row beyond its [`stable_len`](crate::cipher::stable_len):
 /// its labels, its seal, and fields that are zero or null.
 fn row_overhead(opened: &Opened) -> usize {
-    opened.keys.sealed_len(0) + 4 * opened.schema.fields().len()
+    opened.sealer.sealed_len(0) + 4 * opened.schema.fields().len()
 }
 
 /// The given rows of `old`, as rows of a schema that a rekey has extended.

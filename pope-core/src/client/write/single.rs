@@ -57,7 +57,7 @@ async fn send(collection: Collection, changes: Arc<Mutex<Option<Changes>>>) -> R
     if changes.len() > 256 {
         collection.link().pause().await;
     }
-    let order = cipher::permutation(changes.len())?;
+    let order = cipher::Shuffle::new(changes.len(), collection.random())?.finish();
     collection.link().count_round();
     Job { changes: Arc::new(changes), order, name: None }.run(collection).await.map(drop)
 }

@@ -307,7 +307,7 @@ impl Writer {
             resume => {
                 let mut shuffle = match resume {
                     Some(resume) => resume.shuffle(window, changes.len()),
-                    None => cipher::Shuffle::new(changes.len())?,
+                    None => cipher::Shuffle::new(changes.len(), self.collection.random())?,
                 };
                 while shuffle.advance() {
                     self.collection.link().pause().await;

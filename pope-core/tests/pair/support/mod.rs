@@ -8,7 +8,7 @@ pub use rows::*;
 pub use wire::{Network, Verdict, Wire};
 
 use futures_util::future::BoxFuture;
-use pope_core::cipher::Key;
+use pope_core::cipher::{Key, generate_key};
 use pope_core::client::{Database, Options};
 use pope_core::engine::{self, Engine, Host};
 use pope_core::protocol::{Bytes, Reply, varint};
@@ -22,7 +22,7 @@ use tokio::time::Instant;
 
 /// What a server is started with.
 pub struct Setup {
-    /// Seeds the server's choice of pivots. The client's randomness is the system's.
+    /// Seeds the server's choice of pivots, the key, and all the randomness of the clients.
     pub seed: u64,
     pub store: Arc<MemoryStore>,
     pub engine: engine::Options,
@@ -48,6 +48,7 @@ pub struct Pair {
     pub key: Key,
     pub setup: Arc<Setup>,
     host: Arc<Clock>,
+    random: Arc<wire::Seeded>,
     running: Arc<Mutex<Running>>,
 }
 
@@ -66,7 +67,9 @@ impl Pair {
         let seeds = Mutex::new(StdRng::seed_from_u64(setup.seed));
         let host = Arc::new(Clock { start: Instant::now(), seeds });
         let running = Arc::new(Mutex::new(Running::start(&setup, &host)));
-        Self { key: Key::generate().unwrap(), setup: Arc::new(setup), host, running }
+        let random = Arc::new(wire::Seeded::new(setup.seed));
+        let key = generate_key(&*random).unwrap();
+        Self { key, setup: Arc::new(setup), host, random, running }
     }
 
     pub fn engine(&self) -> Arc<Engine> {

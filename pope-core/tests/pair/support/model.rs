@@ -253,7 +253,7 @@ impl Modelled {
                 [Some(placed.label), placed.above, placed.up_to].map(|sealed| {
                     let mut plain = Vec::new();
                     sealed.map(|sealed| {
-                        opened.keys.open_labels(index.into(), sealed, &mut plain).unwrap()
+                        opened.opener.open_labels(index.into(), sealed, &mut plain).unwrap()
                     })?;
                     Some(plain)
                 });

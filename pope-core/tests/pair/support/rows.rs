@@ -71,14 +71,14 @@ pub async fn insert_numbers(
 /// collection afresh and reads frames itself, so it shares no state with the code under test.
 pub async fn log_of(db: &Database) -> Vec<(u64, u32)> {
     let collection = db.collection("numbers", None, None).await.unwrap();
-    let Opened { target, settings, schema, keys, .. } = &*collection.opened();
+    let Opened { target, settings, schema, opener, .. } = &*collection.opened();
     let scan = Request::Scan { target: target.clone(), snapshot: None, from: 0, limit: None };
     let (mut call, mut log) = (db.link().call(scan).await.unwrap(), Vec::new());
     loop {
         let Reply::Rows(frame) = call.next().await.unwrap() else { panic!("not rows") };
         let mut rows = PlainRows::new();
         for row in frame.batch.parse(settings.stride()).unwrap() {
-            keys.open_row(row, &mut rows).unwrap();
+            opener.open_row(row, &mut rows).unwrap();
         }
         let number = |row| schema.decode_row(row).unwrap()[0].as_f64().unwrap() as u32;
         log.extend(frame.positions.parse().unwrap().into_iter().zip(rows.iter().map(number)));

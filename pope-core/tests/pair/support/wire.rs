@@ -2,11 +2,14 @@
 
 use super::{Pair, sleep};
 use futures_util::future::BoxFuture;
+use pope_core::cipher::Random;
 use pope_core::client::{Database, Inbox, Options, Platform, Socket};
 use pope_core::engine::Host;
 use pope_core::protocol::{self, CallId, Reply, Request};
 use pope_core::session::Session;
 use pope_core::{Code, Result};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
@@ -301,6 +304,27 @@ impl Platform for Wire {
 
     fn yield_now(&self) -> BoxFuture<'static, ()> {
         Box::pin(tokio::task::yield_now())
+    }
+
+    fn random(&self) -> &dyn Random {
+        &*self.0.pair.random
+    }
+}
+
+/// The randomness of all the clients of a pair.
+pub(super) struct Seeded(Mutex<StdRng>);
+
+impl Seeded {
+    pub fn new(seed: u64) -> Self {
+        // The server draws from the seed itself, and must not share the clients' bytes.
+        Self(Mutex::new(StdRng::seed_from_u64(!seed)))
+    }
+}
+
+impl Random for Seeded {
+    fn fill(&self, bytes: &mut [u8]) -> Result<()> {
+        self.0.lock().unwrap().fill(bytes);
+        Ok(())
     }
 }
 
