@@ -61,13 +61,40 @@ pub(super) struct Name {
     pub digest: [u8; 32],
 }
 
+/// What batches have done.
+#[derive(Default)]
+pub(super) struct Outcome {
+    /// The rows inserted, deleted or replaced.
+    pub changed: u64,
+    /// The positions that were no longer live, and so were not changed.
+    pub passed: Vec<u64>,
+    /// Whether a server passed over positions without saying which, as version 1 does.
+    pub lost_track: bool,
+}
+
+impl Outcome {
+    pub fn add(&mut self, other: Self) {
+        self.changed += other.changed;
+        self.passed.extend(other.passed);
+        self.lost_track |= other.lost_track;
+    }
+}
+
+/// The server's answer to a write.
+struct Receipt {
+    written: Written,
+    /// The positions that it passed over, if it lists them.
+    passed: Option<Positions>,
+}
+
 impl Job {
-    /// Gives the number of rows changed. The caller counts the first round.
-    pub async fn run(self, collection: Collection) -> Result<u64> {
-        let mut changed = 0;
+    /// Sends the batch until it is stored. The caller counts the first round.
+    pub async fn run(self, collection: Collection) -> Result<Outcome> {
+        let mut outcome = Outcome::default();
         let mut parts = vec![self];
         while let Some(part) = parts.pop() {
-            let (written, claimed) = part.send(&collection).await?;
+            let (receipt, claimed) = part.send(&collection).await?;
+            let written = &receipt.written;
             // Only this attempt, or an earlier one at a resumable insert, can have halved it.
             let halved = (claimed || part.name.is_some()) && written.memo == part.memo(true);
             if halved && part.order.len() > 1 {
@@ -78,17 +105,40 @@ impl Job {
             if written.memo != part.memo(false) {
                 return Err(different_rows());
             }
-            let (count, most) = (written.changed as usize, part.order.len());
-            if count > most || count < most && part.changes.positions.is_empty() {
-                return Err(collection.link().unexpected());
-            }
-            changed += count as u64;
+            outcome.add(part.outcome(&receipt).ok_or_else(|| collection.link().unexpected())?);
         }
-        Ok(changed)
+        Ok(outcome)
+    }
+
+    /// What a receipt says that this batch did, unless the batch cannot have done that.
+    fn outcome(&self, receipt: &Receipt) -> Option<Outcome> {
+        let changed = u64::from(receipt.written.changed);
+        let missing = (self.order.len() as u64).checked_sub(changed)?;
+        let Some(passed) = &receipt.passed else {
+            let possible = missing == 0 || !self.changes.positions.is_empty();
+            return possible.then(|| Outcome {
+                changed,
+                passed: Vec::new(),
+                lost_track: missing > 0,
+            });
+        };
+        let (mut passed, mut sent) = (passed.parse().ok()?, self.positions());
+        passed.sort_unstable();
+        sent.sort_unstable();
+        // Each match uses up a position that was sent, so none can be passed over twice.
+        let mut sent = sent.into_iter();
+        let were_sent = passed.iter().all(|&position| sent.any(|other| other == position));
+        let possible = were_sent && passed.len() as u64 == missing;
+        possible.then_some(Outcome { changed, passed, lost_track: false })
+    }
+
+    fn positions(&self) -> Vec<u64> {
+        let position = |&row: &u32| self.changes.positions.get(row as usize).copied();
+        self.order.iter().filter_map(position).collect()
     }
 
     /// Also says whether it has claimed its id for two halves.
-    async fn send(&self, collection: &Collection) -> Result<(Written, bool)> {
+    async fn send(&self, collection: &Collection) -> Result<(Receipt, bool)> {
         let link = collection.link();
         let id = match &self.name {
             Some(Name { resume, window, batch, part, .. }) => {
@@ -116,11 +166,11 @@ impl Job {
             let forget = take_forgotten(collection);
             let write = Write { target: opened.target.clone(), id, memo, rows, deletes, forget };
             match attempt(link, write).await {
-                Ok(written) => {
+                Ok(receipt) => {
                     if first && expires {
                         collection.outbox().forget.push(id);
                     }
-                    return Ok((written, claimed));
+                    return Ok((receipt, claimed));
                 }
                 Err(error) => recover(collection, &opened, &mut failures, error).await?,
             }
@@ -130,9 +180,9 @@ impl Job {
 
     /// Gives nothing if the batch would not fit a frame.
     fn seal(&self, opened: &Opened, random: &dyn Random) -> Result<Option<(Batch, Positions)>> {
-        let Changes { schema, rows, positions } = &*self.changes;
+        let Changes { schema, rows, .. } = &*self.changes;
         let picked = || self.order.iter().map(|&row| row as usize);
-        let positions: Vec<u64> = picked().filter_map(|row| positions.get(row).copied()).collect();
+        let positions = self.positions();
         let batch = if rows.is_empty() {
             Batch::default()
         } else if schema.fields().len() == opened.schema.fields().len() {
@@ -178,16 +228,17 @@ pub(super) async fn claim(collection: &Collection, id: WriteId, memo: Bytes) -> 
             forget: Vec::new(),
         };
         match attempt(link, write).await {
-            Ok(written) => return written.memo.ok_or_else(|| link.unexpected()),
+            Ok(receipt) => return receipt.written.memo.ok_or_else(|| link.unexpected()),
             Err(error) => recover(collection, &opened, &mut failures, error).await?,
         }
     }
 }
 
-async fn attempt(link: &Link, write: Write) -> Result<Written> {
+async fn attempt(link: &Link, write: Write) -> Result<Receipt> {
     let mut call = link.call(Request::Write(write)).await?;
     match call.next().await? {
-        Reply::Written(written) => Ok(written),
+        Reply::Written(written) => Ok(Receipt { written, passed: None }),
+        Reply::Missed { written, passed } => Ok(Receipt { written, passed: Some(passed) }),
         _ => Err(link.unexpected()),
     }
 }

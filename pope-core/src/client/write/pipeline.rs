@@ -1,6 +1,6 @@
 //! Several batches in flight, so that sealing, sending and committing overlap.
 
-use super::job::Job;
+use super::job::{Job, Outcome};
 use crate::client::{Collection, OnProgress, Phase, Progress};
 use crate::{Error, Result};
 use futures_util::future::{BoxFuture, poll_fn};
@@ -18,14 +18,15 @@ pub(super) struct Pipeline {
     /// that same round trip.
     counted: u64,
     pub progress: Progress,
-    pub changed: u64,
+    /// Of the batches that have been acknowledged.
+    pub outcome: Outcome,
     failure: Option<Error>,
 }
 
 struct Flight {
     number: u64,
     rows: u64,
-    outcome: BoxFuture<'static, Result<u64>>,
+    outcome: BoxFuture<'static, Result<Outcome>>,
 }
 
 impl Pipeline {
@@ -36,7 +37,7 @@ impl Pipeline {
             launched: 0,
             counted: 0,
             progress: Progress { phase, done: 0, total },
-            changed: 0,
+            outcome: Outcome::default(),
             failure: None,
         }
     }
@@ -57,7 +58,7 @@ impl Pipeline {
         self.check()
     }
 
-    /// Waits for every batch in flight, even after one has failed, so that `changed` is exact.
+    /// Waits for every batch in flight, even after one has failed, so that `outcome` is exact.
     pub async fn settle(&mut self, on_progress: OnProgress<'_>) -> Result<()> {
         self.drain_to(0, on_progress).await;
         self.check()
@@ -94,8 +95,8 @@ impl Pipeline {
         self.flights.retain_mut(|flight| {
             let Poll::Ready(outcome) = flight.outcome.as_mut().poll(context) else { return true };
             match outcome {
-                Ok(changed) => {
-                    self.changed += changed;
+                Ok(outcome) => {
+                    self.outcome.add(outcome);
                     self.progress.done += flight.rows;
                 }
                 Err(error) => drop(self.failure.get_or_insert(error)),

@@ -165,6 +165,20 @@ impl Writer {
         self.push(Changes { schema: schema.clone(), rows, positions }, on_progress).await
     }
 
+    /// Sends what a delete or an update holds, and waits for every batch. Gives the positions that
+    /// were passed over since the last flush, because they were no longer live, in ascending order.
+    /// The writer then takes more changes.
+    pub async fn flush(&mut self, on_progress: OnProgress<'_>) -> Result<Vec<u64>> {
+        assert!(self.pipeline.progress.phase != Phase::Insert, "an insert's windows must fill");
+        if let Err(error) = self.send_rest(on_progress).await {
+            return Err(self.abandon(error).await);
+        }
+        self.busy = false;
+        let mut passed = mem::take(&mut self.pipeline.outcome.passed);
+        passed.sort_unstable();
+        Ok(passed)
+    }
+
     /// Sends what is left, and gives the number of rows inserted, deleted or replaced. For a resumed
     /// insert that includes the rows of earlier attempts.
     pub async fn finish(&mut self, on_progress: OnProgress<'_>) -> Result<u64> {
@@ -184,7 +198,13 @@ impl Writer {
 
     /// The rows changed by the batches that have been acknowledged so far.
     pub fn stored(&self) -> u64 {
-        self.pipeline.changed
+        self.pipeline.outcome.changed
+    }
+
+    /// Whether the server has passed over positions without saying which, as one that speaks only
+    /// version 1 does. Then what [`Self::flush`] gives is incomplete.
+    pub fn lost_track(&self) -> bool {
+        self.pipeline.outcome.lost_track
     }
 
     async fn push(&mut self, changes: Changes, on_progress: OnProgress<'_>) -> Result<()> {
