@@ -98,7 +98,7 @@ impl Collection {
     }
 
     /// Rewraps the data key under another key or passphrase, in one round. That revokes nobody who
-    /// kept the old key and header, unless [`rekey`](Self::rekey) follows.
+    /// kept the old key and header: to revoke a key, use [`RekeyOptions::key`].
     pub async fn change_key(&self, next: impl Into<Secret>) -> Result<()> {
         self.core.change_key(next.into()).await
     }
@@ -107,7 +107,8 @@ impl Collection {
     /// and writing. If it is interrupted, run it again: it carries on where it stopped.
     pub async fn rekey(&self, options: RekeyOptions) -> Result<Rekeyed> {
         let schema = options.fields.map(Schema::new).transpose()?.map(Arc::new);
-        let options = client::RekeyOptions { schema, skip_damaged: options.skip_damaged };
+        let options =
+            client::RekeyOptions { schema, skip_damaged: options.skip_damaged, key: options.key };
         self.core.rekey(options, self.progress()).await
     }
 
@@ -147,10 +148,11 @@ pub struct Leakage {
 pub struct RekeyOptions {
     fields: Option<Vec<Field>>,
     skip_damaged: bool,
+    key: Option<Secret>,
 }
 
 impl RekeyOptions {
-    /// Keeps the schema, and fails at a damaged row.
+    /// Keeps the schema and the key, and fails at a damaged row.
     pub fn new() -> Self {
         Self::default()
     }
@@ -158,6 +160,12 @@ impl RekeyOptions {
     /// All the stored fields, with any added indexes and nullable fields.
     pub fn fields(self, fields: impl IntoIterator<Item = Field>) -> Self {
         Self { fields: Some(fields.into_iter().collect()), ..self }
+    }
+
+    /// The [`Key`](crate::Key) or [`Passphrase`](crate::Passphrase) that opens the collection
+    /// afterwards. It changes in one step with the data key, which revokes the old one.
+    pub fn key(self, key: impl Into<Secret>) -> Self {
+        Self { key: Some(key.into()), ..self }
     }
 
     /// Deletes rows that fail authentication, and reports their positions.

@@ -1,6 +1,7 @@
 //! Inserting one row, many rows, or a stream of them.
 
 use crate::{Cells, Collection, Result};
+use pope_core::cipher::padded_len;
 use pope_core::client::{self, Window, Writer};
 use pope_core::schema::{PlainRows, Schema, in_row};
 use std::mem;
@@ -84,6 +85,8 @@ pub struct Loader {
     schema: Arc<Schema>,
     writer: Writer,
     chunk: PlainRows,
+    /// By size class, since the end of a chunk decides when a full window is sent.
+    chunk_bytes: usize,
     offered: u64,
 }
 
@@ -96,6 +99,7 @@ impl Loader {
             schema: collection.core.opened().schema.clone(),
             writer: collection.core.inserter(options)?,
             chunk: PlainRows::new(),
+            chunk_bytes: 0,
             offered: 0,
         })
     }
@@ -104,7 +108,7 @@ impl Loader {
     /// Any other error, or dropping this future midway, ends the insert.
     pub async fn push<'a>(&mut self, row: impl Cells<'a>) -> Result<()> {
         self.encode(row)?;
-        if self.chunk.heap_bytes() >= CHUNK_BYTES {
+        if self.chunk_bytes >= CHUNK_BYTES {
             self.flush().await?;
             self.collection.core.link().pause().await;
         }
@@ -126,11 +130,14 @@ impl Loader {
         let position = self.offered;
         self.offered += 1;
         let encoded = self.schema.encode_named(row, &mut self.chunk);
-        encoded.map_err(|error| in_row(error, position).with_stored(self.stored()))
+        encoded.map_err(|error| in_row(error, position).with_stored(self.stored()))?;
+        self.chunk_bytes += padded_len(self.chunk.get(self.chunk.len() - 1).len());
+        Ok(())
     }
 
     async fn flush(&mut self) -> Result<()> {
         let chunk = mem::take(&mut self.chunk);
+        self.chunk_bytes = 0;
         self.writer.insert(&self.schema, chunk, self.collection.progress()).await
     }
 }

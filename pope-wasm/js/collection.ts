@@ -132,19 +132,29 @@ export class Collection<F extends T.Fields = T.Fields> {
     return rows.map(([position, sealed, ...labels]) => ({ position, labels, sealed }));
   }
 
-  /** Rewraps the data key under another key or passphrase, in one round. */
+  /** Rewraps the data key under another key or passphrase, in one round. To revoke the old one, use `rekey`. */
   async changeKey(next: Key | T.Secret, options?: T.CallOptions): Promise<void> {
     const secret = checkSecret(isPlain(next) ? only(next, "the next secret", ["key", "passphrase"]) : { key: next });
     if (secret === undefined) throw invalid("changeKey takes a Key, { key } or { passphrase }");
     return run(callOptions(options), (call) => this.#source.handle.changeKey(call.task, secret()));
   }
 
-  /** Re-encrypts every row under a fresh data key, into unsorted trees. After an interruption, call it again. */
+  /**
+   * Re-encrypts every row under a fresh data key, into unsorted trees. With `key` or `passphrase`, it also revokes the
+   * old one. After an interruption, call it again.
+   */
   async rekey(options?: T.RekeyOptions): Promise<T.Rekeyed> {
-    const checked = callOptions(options, "fields", "skipDamaged");
+    const checked = callOptions(options, "fields", "skipDamaged", "key", "passphrase");
     const fields = ifGiven(checked.fields, encodeFields);
     const skipDamaged = flag(checked.skipDamaged, "skipDamaged");
-    const [rows, damaged] = await run(checked, (call) => this.#source.handle.rekey(call.task, fields, skipDamaged));
+    const secret = checkSecret(checked);
+    // A key that was dropped silently would leave the old one working.
+    if (secret === undefined && ("key" in checked || "passphrase" in checked)) {
+      throw invalid("the key or passphrase is undefined; give one, or leave it out");
+    }
+    const [rows, damaged] = await run(checked, (call) =>
+      this.#source.handle.rekey(call.task, fields, skipDamaged, secret?.()),
+    );
     return { rows, damaged };
   }
 }

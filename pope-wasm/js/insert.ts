@@ -7,7 +7,10 @@ import { RowEncoder, withChunkBuffer } from "./encode.js";
 import { invalid, PopeError } from "./errors.js";
 import type { Source } from "./layout.js";
 
-/** The most of an array that is shuffled as one. WebAssembly has 4 GiB in all, and never gives any back. */
+/**
+ * The most of an array that is shuffled as one, counted in padded rows. WebAssembly has 4 GiB in all, and never gives
+ * any back.
+ */
 const WHOLE_BYTES = 256 << 20;
 
 const LEAST_WINDOW = 65_536;

@@ -13,7 +13,7 @@ interface Column<Type, Index> {
   readonly index?: Index | undefined;
 }
 
-/** With a granularity, in the field's own unit, the server never learns the order of closer values. */
+/** With a granularity, in the field's own unit, the index leaves the values of one granule in random order. */
 type ScalarIndex<Step> = boolean | { readonly granularity: Step };
 
 /** One field of a schema. */
@@ -190,6 +190,10 @@ export interface RekeyOptions extends CallOptions {
   fields?: Fields | undefined;
   /** Leaves out the rows that fail authentication, instead of failing. */
   skipDamaged?: boolean | undefined;
+  /** The key that opens the collection afterwards. It changes in one step with the data key, which revokes the old one. */
+  key?: Key;
+  /** As `key`, with a passphrase. */
+  passphrase?: string;
 }
 
 export interface Rekeyed {

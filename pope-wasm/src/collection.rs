@@ -47,11 +47,12 @@ impl Collection {
         task: &Task,
         fields: Option<Vec<u8>>,
         skip_damaged: bool,
+        key: Option<Secret>,
     ) -> Outcome<Promise> {
         let collection = self.0.clone();
         let schema = fields.map(|fields| Values(&fields).schema()).transpose()?;
         Ok(task.run(async move |state| {
-            let options = RekeyOptions { schema, skip_damaged };
+            let options = RekeyOptions { schema, skip_damaged, key: key.map(|key| key.0) };
             let rekeyed = collection.rekey(options, &state.reporter()).await?;
             Ok(list(&[number(rekeyed.rows), numbers(&rekeyed.damaged)]))
         }))

@@ -41,7 +41,8 @@ impl Collection {
         Ok(())
     }
 
-    /// Adds rows, of which `first` is the place in the input. Gives the memory that they take.
+    /// Adds rows, of which `first` is the place in the input. Gives the memory that they take,
+    /// by size class, since that decides where the server sees windows end.
     #[wasm_bindgen(js_name = insertRows, unchecked_return_type = "Promise<number>")]
     pub fn insert_rows(
         &self,
@@ -53,7 +54,8 @@ impl Collection {
         let schema = self.0.opened().schema.clone();
         let rows = encode(&schema, values, width, Some(first as u64))?;
         Ok(task.write(async move |writer, progress| {
-            let bytes = rows.heap_bytes() as u64;
+            let size = |row: &[u8]| pope_core::cipher::padded_len(row.len()) + size_of::<usize>();
+            let bytes = rows.iter().map(size).sum::<usize>() as u64;
             writer.insert(&schema, rows, progress).await.map(|()| bytes)
         }))
     }

@@ -23,6 +23,10 @@ const UNDER_KEY: u8 = 0;
 const UNDER_PASSPHRASE: u8 = 1;
 /// The plaintext's length is a multiple of this, which hides the lengths of the names in it.
 const PADDING_STEP: usize = 1024;
+/// The option that holds the later resume secrets. It is even, so older clients carry it along.
+const LATER_RESUME_SECRETS: u64 = 4;
+/// How many of them are kept. A window that was begun under an older one can no longer be finished.
+const MOST_LATER_SECRETS: usize = 16;
 
 /// What a client needs to use one epoch of a collection.
 #[derive(Clone)]
@@ -30,6 +34,8 @@ pub struct Header {
     pub(super) data: DataKey,
     /// Outlives a rekey, so that an interrupted insert can still resume.
     pub(super) resume: ResumeSecret,
+    /// One for each rekey that also changed the master key, oldest first.
+    pub(super) later_resumes: Vec<ResumeSecret>,
     pub(super) schema: Arc<Schema>,
     /// Options of later releases, each a tag and its bytes, which are carried along unread.
     pub(super) options: Vec<u8>,
@@ -39,12 +45,32 @@ impl Header {
     /// Fresh keys for a new collection.
     pub fn new(schema: Arc<Schema>, random: &dyn Random) -> Result<Self> {
         let (data, resume) = (DataKey(random.secret()?), ResumeSecret(random.secret()?));
-        Ok(Self { data, resume, schema, options: Vec::new() })
+        Ok(Self { data, resume, later_resumes: Vec::new(), schema, options: Vec::new() })
     }
 
     /// The header of the next epoch, with a fresh data key.
     pub fn rekeyed(&self, schema: Arc<Schema>, random: &dyn Random) -> Result<Self> {
         Ok(Self { data: DataKey(random.secret()?), schema, ..self.clone() })
+    }
+
+    /// Adds a resume secret that holders of earlier headers do not have.
+    pub fn renew_resume_secret(&mut self, random: &dyn Random) -> Result<()> {
+        let dropped = (self.later_resumes.len() + 1).saturating_sub(MOST_LATER_SECRETS);
+        let newest = [ResumeSecret(random.secret()?)];
+        // A vector that grew would leave a copy behind that is not wiped.
+        self.later_resumes = [&self.later_resumes[dropped..], &newest].concat();
+        Ok(())
+    }
+
+    /// Whether a holder of `earlier` lacks both the data key and the newest resume secret.
+    pub fn shuts_out(&self, earlier: &Self) -> bool {
+        let newest = |header: &Self| header.later_resumes.last().unwrap_or(&header.resume).clone();
+        let same_secret = bool::from(newest(self).0[..].ct_eq(&newest(earlier).0[..]));
+        !same_secret && !self.has_data_key_of(earlier)
+    }
+
+    pub fn has_data_key_of(&self, other: &Self) -> bool {
+        self.data.0[..].ct_eq(&other.data.0[..]).into()
     }
 
     pub fn schema(&self) -> &Arc<Schema> {
@@ -63,9 +89,15 @@ impl Header {
         CursorSealer(self.data.cursor_key(id))
     }
 
-    /// The secret of the resumable insert with this id.
-    pub fn resume(&self, id: &str) -> Resume {
+    /// The keys of the insert with this id, under the secret that the collection was created with.
+    pub fn first_resume(&self, id: &str) -> Resume {
         Resume(self.resume.insert_key(id))
+    }
+
+    /// The keys of the insert with this id under each resume secret, newest first.
+    pub fn resumes<'a>(&'a self, id: &'a str) -> impl Iterator<Item = Resume> + 'a {
+        let secrets = std::iter::once(&self.resume).chain(&self.later_resumes);
+        secrets.rev().map(move |secret| Resume(secret.insert_key(id)))
     }
 
     /// Seals the header for one epoch of one collection.
@@ -137,8 +169,18 @@ impl Header {
         let mut text = Zeroizing::new(vec![0; 64]);
         self.schema.write(&mut text);
         text.extend_from_slice(&self.options);
-        let length = (text.len() + 1).next_multiple_of(PADDING_STEP);
-        text.resize(length, 0);
+        let later_bytes = 32 * self.later_resumes.len();
+        if later_bytes > 0 {
+            varint::put(&mut text, LATER_RESUME_SECRETS);
+            varint::put(&mut text, later_bytes as u64);
+        }
+        let later_at = text.len();
+        text.resize((later_at + later_bytes + 1).next_multiple_of(PADDING_STEP), 0);
+        for (place, secret) in
+            text[later_at..].as_chunks_mut().0.iter_mut().zip(&self.later_resumes)
+        {
+            *place = *secret.0;
+        }
         text[..32].copy_from_slice(&self.data.0[..]);
         text[32..64].copy_from_slice(&self.resume.0[..]);
         text
@@ -150,15 +192,21 @@ impl Header {
         let (data, rest) = text.split_first_chunk()?;
         let (resume, mut rest) = rest.split_first_chunk()?;
         let schema = Arc::new(Schema::read(&mut rest)?);
-        let options = rest;
+        let (mut options, mut later_resumes) = (Vec::new(), Vec::new());
         // Tag 0 ends the options. A client must understand those with an odd tag.
         while *rest.first()? != 0 {
-            varint::take(&mut rest).filter(|tag| tag.is_multiple_of(2))?;
-            varint::take_bytes(&mut rest)?;
+            let option = rest;
+            let tag = varint::take(&mut rest).filter(|tag| tag.is_multiple_of(2))?;
+            let body = varint::take_bytes(&mut rest)?;
+            if tag == LATER_RESUME_SECRETS {
+                let (secrets, []) = body.as_chunks::<32>() else { return None };
+                later_resumes = secrets.iter().map(|&secret| ResumeSecret(secret.into())).collect();
+            } else {
+                options.extend_from_slice(&option[..option.len() - rest.len()]);
+            }
         }
-        let options = options[..options.len() - rest.len()].to_vec();
         let (data, resume) = (DataKey((*data).into()), ResumeSecret((*resume).into()));
-        Some(Self { data, resume, schema, options })
+        Some(Self { data, resume, later_resumes, schema, options })
     }
 }
 

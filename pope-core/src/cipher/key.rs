@@ -58,8 +58,8 @@ impl Key {
     pub fn export(&self) -> Zeroizing<String> {
         let mut text = Zeroizing::new(String::with_capacity(TEXT_BYTES));
         let prefix = const { Hrp::parse_unchecked(PREFIX) };
-        let written = bech32::encode_lower_to_fmt::<Bech32m, _>(&mut *text, prefix, &self.0[..]);
-        assert!(written.is_ok(), "Bech32m can hold 32 bytes");
+        bech32::encode_lower_to_fmt::<Bech32m, _>(&mut *text, prefix, &self.0[..])
+            .expect("Bech32m can hold 32 bytes");
         text
     }
 }

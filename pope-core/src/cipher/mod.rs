@@ -32,6 +32,6 @@ pub use header::Header;
 pub use key::{Key, Secret, generate_key};
 pub use passphrase::Passphrase;
 pub use random::{Random, SystemRandom};
-pub use resume::{Resume, stable_len};
+pub use resume::{Note, Resume, RowDigest, Subject, trimmed};
 pub use rows::{Kept, Opener, RowId, Sealer, padded_len, row_id_after};
 pub use shuffle::Shuffle;

@@ -4,12 +4,13 @@
 //! master key    + header's nonce -> header key, key check
 //! data key      + collection id  -> row key, cursor key, a label key for each index
 //! resume secret + insert's id    -> insert key
-//! insert key                     -> write ids, shuffle seeds, digest key
+//! insert key                     -> plan key, content key, version 1 digest key
+//! insert key    + window         -> window key, shuffle seed, first row id, write ids
 //! ```
 //!
 //! The purposes below are part of the stored format. None is the start of another.
 
-use super::Key;
+use super::{Key, RowId};
 use crate::protocol::{CollectionId, WriteId};
 use hkdf::Hkdf;
 use sha2::Sha256;
@@ -43,6 +44,8 @@ roles! {
     InsertKey, 32;
     /// Decides the order of one window.
     ShuffleSeed, 32;
+    /// Seals the note on a plan, or on one window.
+    NoteKey, 32;
     /// Digests the rows of a resumable insert.
     DigestKey, 32;
 }
@@ -79,7 +82,24 @@ impl ResumeSecret {
 }
 
 impl InsertKey {
-    pub fn digest_key(&self) -> DigestKey {
+    pub fn plan_key(&self) -> NoteKey {
+        NoteKey(derive(&self.0, &[], "plan key", &[]))
+    }
+
+    pub fn window_key(&self, window: u64, last: bool) -> NoteKey {
+        let detail = [&window.to_le_bytes()[..], &[last.into()]].concat();
+        NoteKey(derive(&self.0, &[], "window key", &detail))
+    }
+
+    pub fn content_key(&self) -> DigestKey {
+        DigestKey(derive(&self.0, &[], "content key", &[]))
+    }
+
+    pub fn first_row_id(&self, window: u64) -> RowId {
+        *derive(&self.0, &[], "row id", &window.to_le_bytes())
+    }
+
+    pub fn version_1_digest_key(&self) -> DigestKey {
         DigestKey(derive(&self.0, &[], "digest key", &[]))
     }
 

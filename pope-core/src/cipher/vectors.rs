@@ -4,7 +4,7 @@
 
 use super::passphrase::Stretch;
 use super::schedule::{DataKey, ResumeSecret};
-use super::{Header, Kept, Key, Passphrase, Random, Secret};
+use super::{Header, Kept, Key, Passphrase, Random, RowDigest, Secret, Subject};
 use crate::Result;
 use crate::protocol::Target;
 use crate::schema::{Field, PlainRows, Schema, Type, Value};
@@ -38,7 +38,13 @@ pub fn vectors() -> Result<Vec<Vector>> {
     let settings = schema.settings(32);
     let [master, data, resume, seed] = [1, 2, 3, 5].map(|byte| Zeroizing::new([byte; 32]));
     let (data, resume) = (DataKey(data), ResumeSecret(resume));
-    let header = Header { data, resume, schema: Arc::new(schema), options: Vec::new() };
+    let header = Header {
+        data,
+        resume,
+        later_resumes: Vec::new(),
+        schema: Arc::new(schema),
+        options: Vec::new(),
+    };
     let key = Key(Arc::new(master));
     let target = Target { name: "vectors".into(), id: ID, epoch: 1 };
     let seal = |secret: Secret| header.seal(&secret, &target, &settings, &Sixes);
@@ -59,12 +65,19 @@ pub fn vectors() -> Result<Vec<Vector>> {
             labels.extend_from_slice(&label);
         }
     }
-    let insert = header.resume("import");
+    let insert = header.first_resume("import");
     let shuffle = insert.shuffle(2, 100_000).finish().into_iter().flat_map(u32::to_le_bytes);
+    let digest_of_rows = |mut digest: RowDigest| {
+        digest.add(&rows.fetch(&order));
+        hex(&digest.finish())
+    };
+    let note = |subject| insert.seal_note(subject, [8; 24], &Sixes);
+    let mut renewed = header.clone();
+    renewed.renew_resume_secret(&Sixes)?;
 
     let actual = [
         key.export().to_string(),
-        digest(&seal(key.into())?),
+        digest(&seal(key.clone().into())?),
         digest(&seal(passphrase.into())?),
         digest(opened.as_bytes()),
         digest(&labels),
@@ -72,13 +85,18 @@ pub fn vectors() -> Result<Vec<Vector>> {
         digest(&batch.rows),
         hex(&insert.write_id(2, 9)),
         digest(&shuffle.collect::<Vec<_>>()),
-        hex(&insert.digest(&rows, &order)),
+        digest_of_rows(insert.version_1_digest()),
+        digest_of_rows(insert.content_digest()),
+        hex(&insert.first_row_id(2)),
+        digest(&note(Subject::Plan)?),
+        digest(&note(Subject::Window { number: 2, last: true })?),
+        digest(&renewed.seal(&key.into(), &target, &settings, &Sixes)?),
     ];
     let pair = |((name, expected), actual)| Vector { name, actual, expected };
     Ok(EXPECTED.into_iter().zip(actual).map(pair).collect())
 }
 
-const EXPECTED: [(&str, &str); 10] = [
+const EXPECTED: [(&str, &str); 15] = [
     ("key text", "popekey1qyqszqgpqyqszqgpqyqszqgpqyqszqgpqyqszqgpqyqszqgpqyqsqml53s"),
     ("key header", "e6b70236f154d3827e26233802a89560a1f88174998ebf59113d5bdd8da9880f"),
     ("passphrase header", "e9a18323e3e42e6a482ef1b947325c6b4e3c44101bd3d7a6cf1e48f3d53daf3c"),
@@ -89,6 +107,11 @@ const EXPECTED: [(&str, &str); 10] = [
     ("write id", "1a788baab0b573053bee0b072eb698d5"),
     ("shuffle", "d596c63d870b889d41162e7a826625ac2e238a86e55134b1356ef906b742ae1c"),
     ("batch digest", "60e6148fef89093c01a6ea7f9aa656ecfd6956e5ab5fb2aedf9e41c4a8f92d35"),
+    ("content digest", "V1"),
+    ("first row id", "V2"),
+    ("plan note", "V3"),
+    ("window note", "V4"),
+    ("header with a later resume secret", "V5"),
 ];
 
 /// Every type and every sort of index, with a full row and one of nulls.

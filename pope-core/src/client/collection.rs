@@ -43,6 +43,12 @@ impl Opened {
             secret,
         }))
     }
+
+    pub(super) fn opens_with(&self, secret: &Secret) -> bool {
+        let Target { name, id, epoch } = &self.target;
+        let (settings, header) = (self.settings.clone(), self.sealed.clone());
+        Header::open(secret, name, id, &Epoch { number: *epoch, settings, header }).is_ok()
+    }
 }
 
 /// A handle on a collection. Clones share their keys and their batches.
@@ -53,6 +59,9 @@ struct Inner {
     link: Link,
     name: String,
     opened: Mutex<Arc<Opened>>,
+    /// What a rekey on this handle is changing the key to. Other calls can meet the new header before
+    /// that rekey hears of its success, if it ever does.
+    expected_secret: Mutex<Option<Secret>>,
     outbox: Mutex<Outbox>,
 }
 
@@ -64,7 +73,8 @@ impl Collection {
         secret: Secret,
     ) -> Result<Self> {
         let opened = Mutex::new(Opened::new(name, info.id, &info.current, secret)?);
-        Ok(Self(Arc::new(Inner { link, name: name.into(), opened, outbox: Mutex::default() })))
+        let (expected_secret, outbox) = Default::default();
+        Ok(Self(Arc::new(Inner { link, name: name.into(), opened, expected_secret, outbox })))
     }
 
     pub fn name(&self) -> &str {
@@ -117,6 +127,8 @@ impl Collection {
 
     async fn rewrap(&self, opened: &Arc<Opened>, next: &Secret) -> Result<()> {
         self.link().check_open()?;
+        // The key of an earlier rekey must not open a header for this handle after it is replaced.
+        self.expect_secret(None);
         let new = opened.header.seal(next, &opened.target, &opened.settings, self.random())?;
         let (target, old) = (opened.target.clone(), opened.sealed.clone());
         let info = describe(self.link(), Request::ChangeHeader { target, old, new }).await?;
@@ -127,7 +139,25 @@ impl Collection {
     pub(super) async fn refresh(&self) -> Result<(Arc<Opened>, CollectionInfo)> {
         let known = self.opened();
         let info = self.fetch().await?;
-        Ok((self.adopt(&known, &info, self.opened().secret.clone())?, info))
+        let unchanged = (info.id, info.current.number) == (known.target.id, known.target.epoch)
+            && info.current.header == known.sealed;
+        if unchanged {
+            // The handle may have moved on to another key while this reply was on its way.
+            return Ok((self.opened(), info));
+        }
+        let expected = lock(&self.0.expected_secret).clone();
+        let opened = match (self.adopt(&known, &info, self.opened().secret.clone()), expected) {
+            (Err(error), Some(next)) if error.code() == Code::WrongKey => {
+                self.adopt(&known, &info, next)
+            }
+            (opened, _) => opened,
+        };
+        Ok((opened?, info))
+    }
+
+    /// Lets the handle follow a header that is sealed under `next`, as well as its own secret.
+    pub(super) fn expect_secret(&self, next: Option<Secret>) {
+        *lock(&self.0.expected_secret) = next;
     }
 
     async fn fetch(&self) -> Result<CollectionInfo> {

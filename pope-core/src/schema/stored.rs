@@ -29,7 +29,8 @@ impl Schema {
         for field in &self.fields {
             varint::put(out, field.name.len() as u64);
             out.extend_from_slice(field.name.as_bytes());
-            let number = TYPES.iter().take_while(|kind| kind.name() != field.kind.name()).count();
+            let number = TYPES.iter().position(|kind| kind.name() == field.kind.name());
+            let number = number.expect("every type has a number");
             let scale = if let Type::Decimal { scale } = field.kind { scale } else { 0 };
             let nullable = if field.nullable { NULLABLE } else { 0 };
             let (index, grain) = match (&field.index, field.grain().ok().flatten()) {

@@ -1,14 +1,19 @@
 //! The real client against the real server logic, in memory and in virtual time.
 
+mod chosen_pivots;
 mod collections;
 mod concurrency;
 mod forged;
 mod guard;
 mod link;
 mod model;
+mod passed_over;
 mod refinement;
 mod rekey;
 mod replay;
+mod resuming;
+mod revoking;
+mod secrecy;
 mod support;
 mod tokens;
 mod turns;

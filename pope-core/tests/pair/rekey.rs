@@ -14,9 +14,7 @@ use std::time::Duration;
 const ROWS: u32 = 300;
 
 async fn filled(pair: &Pair) -> (Wire, Database, Collection) {
-    let wire = pair.wire();
-    let db = wire.connect(Options::default()).await.unwrap();
-    let collection = numbers(&db).await;
+    let (wire, db, collection) = numbers_client(pair).await;
     insert_numbers(&collection, 0..ROWS, 10_000).await.unwrap();
     (wire, db, collection)
 }
@@ -32,7 +30,7 @@ fn with_extra_field() -> RekeyOptions {
         Field::new("note", Type::Text).indexed(),
         Field::new("n", Type::Number).indexed(),
     ];
-    RekeyOptions { schema: Some(definition(fields, None).schema), skip_damaged: false }
+    RekeyOptions { schema: Some(definition(fields, None).schema), ..Default::default() }
 }
 
 async fn delete(collection: &Collection, positions: Vec<u64>) -> u64 {
@@ -64,7 +62,7 @@ async fn an_empty_collection_can_be_rekeyed_but_not_to_a_narrower_schema() {
     let collection = numbers(&Pair::new(2).connect().await).await;
     assert_eq!(collection.rekey(with_extra_field(), QUIET).await.unwrap().rows, 0);
     let schema = Some(definition(numbered_fields(), None).schema);
-    let outcome = collection.rekey(RekeyOptions { schema, skip_damaged: false }, QUIET).await;
+    let outcome = collection.rekey(RekeyOptions { schema, ..Default::default() }, QUIET).await;
     assert_eq!(failure(outcome).code(), Code::SchemaMismatch);
 }
 
@@ -240,7 +238,7 @@ async fn forged_and_replayed_rows_stop_a_rekey_unless_it_is_told_to_skip_them() 
 
     let error = failure(collection.rekey(RekeyOptions::default(), QUIET).await);
     assert!(error.code() == Code::Integrity && error.message().contains("position 301"), "{error}");
-    let options = RekeyOptions { schema: None, skip_damaged: true };
+    let options = RekeyOptions { skip_damaged: true, ..Default::default() };
     let outcome = collection.rekey(options, QUIET).await.unwrap();
     assert_eq!((outcome.rows, outcome.damaged), (302, vec![301, 302]));
     assert_holds(&db, 0..ROWS + 2).await;

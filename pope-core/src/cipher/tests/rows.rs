@@ -4,6 +4,12 @@ use chacha20poly1305::aead::{Aead, Payload};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305};
 use std::collections::HashSet;
 
+fn digest(resume: &Resume, rows: &PlainRows, order: &[u32]) -> [u8; 32] {
+    let mut digest = resume.content_digest();
+    digest.add(&rows.fetch(order));
+    digest.finish()
+}
+
 fn permutation(n: usize) -> Vec<u32> {
     Shuffle::new(n, RANDOM).unwrap().finish()
 }
@@ -118,18 +124,18 @@ fn a_resumable_insert_derives_the_same_after_a_rekey_that_adds_a_field() {
     let added = [old.schema().fields(), &[Field::new("note", Type::Date).nullable()]].concat();
     let new = old.rekeyed(Arc::new(Schema::new(added).unwrap()), RANDOM).unwrap();
     let derive = |header: &Header, id| {
-        let (resume, rows) = (header.resume(id), plain_rows(header.schema(), 3));
-        (resume.write_id(0, 1), resume.shuffle(0, 50).finish(), resume.digest(&rows, &[2, 0]))
+        let (resume, rows) = (header.first_resume(id), plain_rows(header.schema(), 3));
+        (resume.write_id(0, 1), resume.shuffle(0, 50).finish(), digest(&resume, &rows, &[2, 0]))
     };
     let first = derive(&old, "a");
     assert_eq!(first, derive(&new, "a"));
     for other in [derive(&old, "b"), derive(&header(), "a")] {
         assert!(first.0 != other.0 && first.1 != other.1 && first.2 != other.2);
     }
-    let (resume, rows) = (old.resume("a"), plain_rows(old.schema(), 3));
+    let (resume, rows) = (old.first_resume("a"), plain_rows(old.schema(), 3));
     assert_ne!(first.0, resume.write_id(1, 0));
     assert_ne!(first.1, resume.shuffle(1, 50).finish());
-    assert_ne!(first.2, resume.digest(&rows, &[2, 1]));
+    assert_ne!(first.2, digest(&resume, &rows, &[2, 1]));
 }
 
 #[test]

@@ -1,11 +1,11 @@
 //! One batch, applied exactly once however often it has to be sent.
 
 use super::convert;
-use crate::cipher::{Random, Resume};
+use crate::cipher::{Kept, Random, Resume, RowId, row_id_after};
 use crate::client::{Collection, Link, Opened};
 use crate::protocol::{Batch, Bytes, Positions, Reply, Request, Write, WriteId, Written};
 use crate::schema::{PlainRows, Schema};
-use crate::{Code, Error, Result, Retry, limits};
+use crate::{Error, Result, Retry, limits};
 use std::sync::Arc;
 
 /// The bytes of rows and positions that fit a frame beside the rest of a write.
@@ -47,6 +47,8 @@ impl Changes {
 pub(super) struct Job {
     pub changes: Arc<Changes>,
     pub order: Vec<u32>,
+    /// Rows keep their ids however often they are sealed, so a reader would notice a second copy.
+    pub first_row_id: RowId,
     pub name: Option<Name>,
 }
 
@@ -58,7 +60,7 @@ pub(super) struct Name {
     pub batch: u32,
     /// 1 for a whole batch. The halves of part `n` are `2n` and `2n + 1`.
     pub part: u32,
-    pub digest: [u8; 32],
+    pub memo: Vec<u8>,
 }
 
 /// What batches have done.
@@ -94,16 +96,19 @@ impl Job {
         let mut parts = vec![self];
         while let Some(part) = parts.pop() {
             let (receipt, claimed) = part.send(&collection).await?;
-            let written = &receipt.written;
+            // A resumable batch's memo may be another client's, so only its length counts.
+            let has_memo = |halved| {
+                let length = |memo: &Option<Bytes>| memo.as_ref().map(Bytes::len);
+                length(&receipt.written.memo) == length(&part.memo(halved))
+            };
             // Only this attempt, or an earlier one at a resumable insert, can have halved it.
-            let halved = (claimed || part.name.is_some()) && written.memo == part.memo(true);
-            if halved && part.order.len() > 1 {
+            if (claimed || part.name.is_some()) && has_memo(true) && part.order.len() > 1 {
                 collection.link().count_round();
                 parts.extend(part.halves());
                 continue;
             }
-            if written.memo != part.memo(false) {
-                return Err(different_rows());
+            if !has_memo(false) {
+                return Err(collection.link().unexpected());
             }
             outcome.add(part.outcome(&receipt).ok_or_else(|| collection.link().unexpected())?);
         }
@@ -137,7 +142,8 @@ impl Job {
         self.order.iter().filter_map(position).collect()
     }
 
-    /// Also says whether it has claimed its id for two halves.
+    /// Sends the batch. True means that a rekey made it too large, so its id was offered with the
+    /// memo of a halved batch, and the caller may have to send two halves.
     async fn send(&self, collection: &Collection) -> Result<(Receipt, bool)> {
         let link = collection.link();
         let id = match &self.name {
@@ -150,8 +156,7 @@ impl Job {
         let (mut epoch, mut sealed) = (None, None);
         loop {
             let opened = collection.opened();
-            // A retry sends the same bytes. Sealed afresh, they would be different authentic rows,
-            // and a server could keep both.
+            // A retry sends the same bytes. Fresh tie-breaking bits would show which rows tie.
             if epoch.replace(opened.target.epoch) != Some(opened.target.epoch) {
                 sealed = self.seal(&opened, collection.random())?;
                 claimed |= sealed.is_none();
@@ -181,22 +186,26 @@ impl Job {
     /// Gives nothing if the batch would not fit a frame.
     fn seal(&self, opened: &Opened, random: &dyn Random) -> Result<Option<(Batch, Positions)>> {
         let Changes { schema, rows, .. } = &*self.changes;
-        let picked = || self.order.iter().map(|&row| row as usize);
         let positions = self.positions();
+        let places = 0..self.order.len() as u32;
+        let seal = |rows: &PlainRows, order: &[u32]| {
+            let ids = Vec::from_iter(places.clone().map(|at| row_id_after(self.first_row_id, at)));
+            opened.sealer.seal_keeping(rows, order, Kept { ids: &ids, labels: &[] }, random)
+        };
         let batch = if rows.is_empty() {
             Batch::default()
         } else if schema.fields().len() == opened.schema.fields().len() {
-            opened.sealer.seal(rows, &self.order, random)?
+            seal(rows, &self.order)?
         } else {
-            let rows = convert(schema, &opened.schema, picked().map(|row| rows.get(row)))?;
-            opened.sealer.seal(&rows, &(0..rows.len() as u32).collect::<Vec<_>>(), random)?
+            let rows = convert(schema, &opened.schema, rows.fetch(&self.order).into_iter())?;
+            seal(&rows, &Vec::from_iter(places.clone()))?
         };
         let bytes = batch.labels.len() + batch.rows.len() + positions.len() * POSITION_BYTES;
         Ok((bytes <= FRAME_ROOM).then(|| (batch, Positions::new(&positions))))
     }
 
     fn memo(&self, halved: bool) -> Option<Bytes> {
-        let mut memo = self.name.as_ref().map_or(Vec::new(), |name| name.digest.to_vec());
+        let mut memo = self.name.as_ref().map_or(Vec::new(), |name| name.memo.clone());
         memo.extend(halved.then_some(HALVED));
         (!memo.is_empty()).then(|| memo.into())
     }
@@ -204,6 +213,7 @@ impl Job {
     fn halves(&self) -> [Self; 2] {
         let (low, high) = self.order.split_at(self.order.len() / 2);
         let half = |order: &[u32], side: u32| Self {
+            first_row_id: row_id_after(self.first_row_id, side * low.len() as u32),
             changes: self.changes.clone(),
             order: order.to_vec(),
             name: self.name.clone().map(|name| Name { part: name.part * 2 + side, ..name }),
@@ -262,8 +272,4 @@ async fn recover(
 fn take_forgotten(collection: &Collection) -> Vec<WriteId> {
     let forget = &mut collection.outbox().forget;
     forget.split_off(forget.len().saturating_sub(limits::CALLS))
-}
-
-pub(super) fn different_rows() -> Error {
-    Code::Conflict.error("this id was used before to insert different rows; use a new id")
 }

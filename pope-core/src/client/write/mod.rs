@@ -2,12 +2,14 @@
 
 mod job;
 mod pipeline;
+mod plan;
+mod resumable;
 mod single;
+mod version_1;
 mod writer;
 
 pub use writer::{InsertOptions, Window, Writer};
 
-use super::Opened;
 use crate::Result;
 use crate::protocol::WriteId;
 use crate::schema::{PlainRows, Schema};
@@ -23,12 +25,6 @@ pub(super) struct Outbox {
     gathering: Option<single::Gathering>,
     /// Writes that were sent once and acknowledged, so that no copy of them can still arrive.
     forget: Vec<WriteId>,
-}
-
-/// About how many bytes a batch spends on a row beyond its [`stable_len`](crate::cipher::stable_len):
-/// its labels, its seal, and fields that are zero or null.
-fn row_overhead(opened: &Opened) -> usize {
-    opened.sealer.sealed_len(0) + 4 * opened.schema.fields().len()
 }
 
 /// The given rows of `old`, as rows of a schema that a rekey has extended.

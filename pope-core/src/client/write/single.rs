@@ -1,7 +1,7 @@
 //! Single inserts, which share a batch with those made in the same turn of the event loop.
 
+use super::BATCH_BYTES;
 use super::job::{Changes, Job};
-use super::{BATCH_BYTES, row_overhead};
 use crate::client::{Collection, lock};
 use crate::schema::Schema;
 use crate::{Result, cipher};
@@ -15,6 +15,7 @@ type Sending = BoxFuture<'static, Result<()>>;
 /// A batch that has not been sealed yet. Its callers own it, so it goes if they all give up.
 pub(super) struct Gathering {
     changes: Weak<Mutex<Option<Changes>>>,
+    /// Once sealed, since the server sees where a batch ends.
     bytes: usize,
     sending: Option<WeakShared<Sending>>,
 }
@@ -28,7 +29,7 @@ impl Collection {
     }
 
     fn join_batch(&self, schema: &Arc<Schema>, row: &[u8]) -> Shared<Sending> {
-        let bytes = row.len() + row_overhead(&self.opened());
+        let bytes = self.opened().sealer.sealed_len(row.len());
         let mut outbox = self.outbox();
         if let Some(gathering) = &mut outbox.gathering
             && gathering.bytes < BATCH_BYTES
@@ -59,7 +60,11 @@ async fn send(collection: Collection, changes: Arc<Mutex<Option<Changes>>>) -> R
     }
     let order = cipher::Shuffle::new(changes.len(), collection.random())?.finish();
     collection.link().count_round();
-    Job { changes: Arc::new(changes), order, name: None }.run(collection).await.map(drop)
+    let first_row_id = collection.random().bytes()?;
+    Job { changes: Arc::new(changes), order, first_row_id, name: None }
+        .run(collection)
+        .await
+        .map(drop)
 }
 
 /// Goes to the back of the queue of tasks that are ready, which involves no timer.

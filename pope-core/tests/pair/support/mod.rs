@@ -2,10 +2,13 @@
 
 pub mod model;
 mod rows;
+pub mod version_1;
 mod wire;
+mod writes;
 
 pub use rows::*;
 pub use wire::{Network, Verdict, Wire};
+pub use writes::*;
 
 use futures_util::future::BoxFuture;
 use pope_core::cipher::{Key, generate_key};

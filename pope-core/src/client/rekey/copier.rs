@@ -1,17 +1,17 @@
-//! Re-encrypting every row under a fresh data key, while others go on reading and writing.
+//! Reading the old epoch's rows, sealing them for the new one, and switching over.
 
-use super::query::Seen;
-use super::write::BATCH_BYTES;
-use super::{Call, Collection, OnProgress, Opened, Phase, Progress};
+use super::{Rekeyed, interfered};
 use crate::cipher::{Kept, RowId};
+use crate::client::query::Seen;
+use crate::client::write::BATCH_BYTES;
+use crate::client::{Call, Collection, OnProgress, Opened, Phase, Progress};
 use crate::protocol::{
-    CollectionInfo, Epoch, Positions, Rekey, Reply, Request, Rows, STAGE_SPAN, SealedRow, Target,
+    CollectionInfo, Positions, Rekey, Reply, Request, Rows, STAGE_SPAN, SealedRow,
 };
-use crate::schema::{PlainRows, Schema};
-use crate::{Code, Error, Result, Retry, limits};
+use crate::schema::PlainRows;
+use crate::{Code, Result, limits};
 use futures_util::future::{BoxFuture, Either, ready, select};
 use std::mem;
-use std::sync::Arc;
 
 /// How often the switch is tried before writers are held back for it, and how often in all.
 const UNFENCED_TRIES: u32 = 3;
@@ -20,97 +20,8 @@ const TRIES: u32 = 64;
 /// No log is longer, so a server cannot keep the client staging empty spans for ever.
 const MOST_POSITIONS: u64 = 1 << 40;
 
-/// The settings of a rekey.
-#[derive(Clone, Default)]
-pub struct RekeyOptions {
-    /// The stored fields, with any added indexes and nullable fields.
-    pub schema: Option<Arc<Schema>>,
-    /// Whether rows that fail authentication are deleted and reported, and not an error.
-    pub skip_damaged: bool,
-}
-
-/// The outcome of a rekey.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Rekeyed {
-    /// The rows under the new key, as of the last look at the collection.
-    pub rows: u64,
-    /// The positions of the rows that this call deleted because they failed authentication.
-    pub damaged: Vec<u64>,
-}
-
-impl Collection {
-    /// Re-encrypts every row under a fresh data key, into unsorted trees, and switches over
-    /// atomically. It carries on from where an interrupted call with the same schema stopped.
-    pub async fn rekey(
-        &self,
-        options: RekeyOptions,
-        on_progress: OnProgress<'_>,
-    ) -> Result<Rekeyed> {
-        let (old, info) = self.refresh().await?;
-        let schema = match &options.schema {
-            Some(wanted) => Arc::new(old.schema.extend(wanted)?),
-            None => old.schema.clone(),
-        };
-        let new = self.next_epoch(&old, &info, schema)?;
-        let mut copier = Copier {
-            collection: self,
-            old: &old,
-            new: &new,
-            skip_damaged: options.skip_damaged,
-            on_progress,
-            read: 0,
-            staged: 0,
-            staging: None,
-            rows: PlainRows::new(),
-            positions: Vec::new(),
-            bytes: 0,
-            ids: Vec::new(),
-            labels: Vec::new(),
-            seen: Seen::default(),
-            removed: 0,
-            done: 0,
-            outcome: Rekeyed::default(),
-        };
-        let current = match copier.run().await {
-            Ok(info) => self.adopt(&old, &info, old.secret.clone())?,
-            // Another client may have finished this very rekey.
-            Err(error) if error.retry() == Retry::Reopen => self.refresh().await?.0,
-            Err(error) => return Err(error),
-        };
-        if current.target.epoch != new.target.epoch {
-            return Err(interfered());
-        }
-        Ok(copier.outcome)
-    }
-
-    /// The pending epoch if it is one of ours with this schema, or else a new one.
-    fn next_epoch(
-        &self,
-        old: &Opened,
-        info: &CollectionInfo,
-        schema: Arc<Schema>,
-    ) -> Result<Arc<Opened>> {
-        let open = |epoch| Opened::new(self.name(), info.id, epoch, old.secret.clone());
-        if let Some(pending) = &info.pending
-            && pending.number > old.target.epoch
-            && let Ok(pending) = open(pending)
-            && pending.schema.fields() == schema.fields()
-        {
-            return Ok(pending);
-        }
-        if info.next_epoch <= old.target.epoch {
-            return Err(self.link().unexpected());
-        }
-        let target = Target { epoch: info.next_epoch, ..old.target.clone() };
-        let settings = schema.settings(old.settings.fanout);
-        let header = old.header.rekeyed(schema, self.random())?;
-        let header = header.seal(&old.secret, &target, &settings, self.random())?;
-        open(&Epoch { number: target.epoch, settings, header })
-    }
-}
-
-struct Copier<'a> {
+/// Copies the rows of one epoch into the next.
+pub(super) struct Copier<'a> {
     collection: &'a Collection,
     old: &'a Opened,
     new: &'a Opened,
@@ -132,12 +43,42 @@ struct Copier<'a> {
     seen: Seen,
     /// How many of the damaged rows have been deleted.
     removed: usize,
+    /// The rows copied, for progress reports.
     done: u64,
-    outcome: Rekeyed,
+    pub outcome: Rekeyed,
 }
 
 impl<'a> Copier<'a> {
-    async fn run(&mut self) -> Result<CollectionInfo> {
+    pub fn new(
+        collection: &'a Collection,
+        old: &'a Opened,
+        new: &'a Opened,
+        skip_damaged: bool,
+        on_progress: OnProgress<'a>,
+    ) -> Self {
+        Self {
+            collection,
+            old,
+            new,
+            skip_damaged,
+            on_progress,
+            read: 0,
+            staged: 0,
+            staging: None,
+            rows: PlainRows::new(),
+            positions: Vec::new(),
+            bytes: 0,
+            ids: Vec::new(),
+            labels: Vec::new(),
+            seen: Seen::default(),
+            removed: 0,
+            done: 0,
+            outcome: Rekeyed::default(),
+        }
+    }
+
+    /// Copies until the server accepts the switch, and gives the collection as it then is.
+    pub async fn run(&mut self) -> Result<CollectionInfo> {
         let link = self.collection.link();
         let mut step = Rekey::Begin {
             old: self.old.sealed.clone(),
@@ -154,12 +95,13 @@ impl<'a> Copier<'a> {
                 }
                 _ => return Err(link.unexpected()),
             }
-            let mut failures = (0, self.read);
+            let (mut failures, mut failed_at) = (0, self.read);
             while let Err(error) = self.scan().await {
-                if self.read > failures.1 {
-                    failures = (0, self.read);
+                // Only failures with no progress between them count towards giving up.
+                if self.read > failed_at {
+                    (failures, failed_at) = (0, self.read);
                 }
-                link.retry(&mut failures.0, error).await?;
+                link.retry(&mut failures, error).await?;
             }
             self.stage().await?;
             self.settle().await?;
@@ -242,6 +184,7 @@ impl<'a> Copier<'a> {
         Ok(())
     }
 
+    /// Adds a row to the next step, or notes that it is damaged.
     fn copy(&mut self, position: u64, row: SealedRow<'_>, plain: &mut PlainRows) -> Result<()> {
         plain.clear();
         if let Ok(id) = self.old.opener.open_row(row, plain)
@@ -319,6 +262,7 @@ impl<'a> Copier<'a> {
         earlier
     }
 
+    /// Waits for the step in flight.
     async fn settle(&mut self) -> Result<()> {
         match self.staging.take() {
             Some(staging) => staging.await,
@@ -337,8 +281,4 @@ impl<'a> Copier<'a> {
         }
         Ok(())
     }
-}
-
-fn interfered() -> Error {
-    Code::Conflict.error("another client is changing the collection's keys; run rekey again")
 }

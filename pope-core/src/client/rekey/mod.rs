@@ -1,0 +1,125 @@
+//! Re-encrypting every row under a fresh data key, while others go on reading and writing.
+
+mod copier;
+
+use super::{Collection, OnProgress, Opened};
+use crate::cipher::Secret;
+use crate::protocol::{CollectionInfo, Epoch, Reply, Request, Rows, Target};
+use crate::schema::Schema;
+use crate::{Code, Error, Result, Retry};
+use copier::Copier;
+use std::sync::Arc;
+
+/// The settings of a rekey.
+#[derive(Clone, Default)]
+pub struct RekeyOptions {
+    /// The stored fields, with any added indexes and nullable fields.
+    pub schema: Option<Arc<Schema>>,
+    /// Whether rows that fail authentication are deleted and reported, and not an error.
+    pub skip_damaged: bool,
+    /// What opens the collection afterwards. Only the new data key is ever sealed under it, so no
+    /// rollback can make its holders write what the old key opens.
+    pub key: Option<Secret>,
+}
+
+/// The outcome of a rekey.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Rekeyed {
+    /// The rows under the new key, as of the last look at the collection.
+    pub rows: u64,
+    /// The positions of the rows that this call deleted because they failed authentication.
+    pub damaged: Vec<u64>,
+}
+
+impl Collection {
+    /// Re-encrypts every row under a fresh data key, into unsorted trees, and switches over
+    /// atomically. It carries on from where an interrupted call with the same options stopped.
+    pub async fn rekey(
+        &self,
+        options: RekeyOptions,
+        on_progress: OnProgress<'_>,
+    ) -> Result<Rekeyed> {
+        let known = self.opened();
+        if options.key.is_some() {
+            self.expect_secret(options.key.clone());
+        }
+        let (old, info) = self.refresh().await?;
+        // This rekey takes the place of any earlier one, and so does its key.
+        self.expect_secret(options.key.clone());
+        if info.current.number < old.target.epoch {
+            return Err(interfered());
+        }
+        let schema = match &options.schema {
+            Some(wanted) => Arc::new(old.schema.extend(wanted)?),
+            None => old.schema.clone(),
+        };
+        // An earlier call may have made this very change and lost its acknowledgement.
+        if let Some(key) = &options.key
+            && old.header.shuts_out(&known.header)
+            && old.schema.fields() == schema.fields()
+            && !known.opens_with(key)
+            && old.opens_with(key)
+        {
+            return Ok(Rekeyed { rows: self.live_rows(&old).await?, damaged: Vec::new() });
+        }
+        let new = self.next_epoch(&old, &info, schema, options.key.as_ref())?;
+        let mut copier = Copier::new(self, &old, &new, options.skip_damaged, on_progress);
+        let current = match copier.run().await {
+            Ok(info) => self.adopt(&old, &info, new.secret.clone())?,
+            // Another client may have finished this very rekey.
+            Err(error) if error.retry() == Retry::Reopen => self.refresh().await?.0,
+            Err(error) => return Err(error),
+        };
+        if !current.header.has_data_key_of(&new.header) {
+            return Err(interfered());
+        }
+        Ok(copier.outcome)
+    }
+
+    /// The pending epoch if an earlier call with these options began it, or else a new one.
+    fn next_epoch(
+        &self,
+        old: &Opened,
+        info: &CollectionInfo,
+        schema: Arc<Schema>,
+        key: Option<&Secret>,
+    ) -> Result<Arc<Opened>> {
+        let secret = key.unwrap_or(&old.secret);
+        let open = |epoch| Opened::new(self.name(), info.id, epoch, secret.clone());
+        if let Some(pending) = &info.pending
+            && pending.number > old.target.epoch
+            && let Ok(pending) = open(pending)
+            && pending.schema.fields() == schema.fields()
+            && (key.is_none() || pending.header.shuts_out(&old.header))
+        {
+            return Ok(pending);
+        }
+        if info.next_epoch <= old.target.epoch {
+            return Err(self.link().unexpected());
+        }
+        let target = Target { epoch: info.next_epoch, ..old.target.clone() };
+        let settings = schema.settings(old.settings.fanout);
+        let mut header = old.header.rekeyed(schema, self.random())?;
+        if key.is_some() {
+            header.renew_resume_secret(self.random())?;
+        }
+        let header = header.seal(secret, &target, &settings, self.random())?;
+        open(&Epoch { number: target.epoch, settings, header })
+    }
+
+    async fn live_rows(&self, opened: &Opened) -> Result<u64> {
+        let target = opened.target.clone();
+        let scan = Request::Scan { target, snapshot: None, from: 0, limit: Some(0) };
+        match self.link().request(scan).await? {
+            Reply::Rows(Rows { summary: Some(summary), .. }) if summary.counts.len() == 1 => {
+                Ok(summary.counts[0])
+            }
+            _ => Err(self.link().unexpected()),
+        }
+    }
+}
+
+fn interfered() -> Error {
+    Code::Conflict.error("another client is changing the collection's keys; run rekey again")
+}
