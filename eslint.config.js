@@ -6,7 +6,7 @@ import ts from "typescript-eslint";
 const unused = ["error", { argsIgnorePattern: "^_", varsIgnorePattern: "^_", ignoreRestSiblings: true }];
 
 export default defineConfig(
-  globalIgnores(["**/target/", "**/dist/", "**/.next/", "pope-wasm/js/generated/"]),
+  globalIgnores(["**/target/", "**/dist/", "**/.next/", "**/generated/"]),
   js.configs.recommended,
   {
     // Tests hold both Node code and functions that run in a page.

@@ -4,6 +4,6 @@ import { main, run } from "./lib/process.mjs";
 import { build } from "./lib/targets.mjs";
 
 await main(async () => {
-  await build(["package", "server"]);
+  await build(["package", "server", "floor"]);
   await run(process.execPath, ["bench/main.mjs", ...process.argv.slice(2)]);
 });

@@ -14,11 +14,11 @@ const env = { CARGO_BUILD_BUILD_DIR: buildDir, CARGO_INCREMENTAL: "0" };
 const npm = (...args) => run("npm", args, { env });
 
 await main(() =>
-  withLock(`${buildDir}.lock`, async () => {
+  withLock(buildDir, async () => {
     touchCrates();
     await runStages([
       // First, because cargo would quietly bring a stale lock file up to date.
-      ["lock file", () => output("cargo", ["fetch", "--locked"])],
+      ["lock file", () => run("cargo", ["fetch", "--locked"])],
       ["build", () => npm("run", "build")],
       ["lint", () => npm("run", "lint")],
       ["checks", () => run(process.execPath, ["scripts/check.mjs"], { env })],

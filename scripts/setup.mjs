@@ -1,13 +1,13 @@
 // Installs tools ahead of need: node scripts/setup.mjs [TOOL]...
 
-import { nodeModules } from "./lib/install.mjs";
 import { choose, main, runStages } from "./lib/process.mjs";
 import * as tools from "./lib/tools.mjs";
 import { wasmEnv } from "./lib/wasm-target.mjs";
 
 /** @type {Record<string, () => Promise<unknown>>} */
 const installers = {
-  npm: nodeModules,
+  // Starting any script installs these.
+  npm: () => Promise.resolve(),
   "wasm-target": wasmEnv,
   "wasm-bindgen": tools.wasmBindgen,
   "wasm-opt": tools.wasmOpt,

@@ -1,7 +1,6 @@
 // Sets up, builds, and runs test suites: npm test -- [SUITE]...
 
 import { listFiles } from "./lib/files.mjs";
-import { nodeModules } from "./lib/install.mjs";
 import { choose, inRoot, main, run, runStages, ScriptError } from "./lib/process.mjs";
 import { build } from "./lib/targets.mjs";
 import { testInChromium, testInFirefox } from "./lib/wasm-test.mjs";
@@ -33,7 +32,6 @@ await main(async () => {
 async function nodeTests(folder) {
   const files = listFiles(inRoot(`tests/${folder}`)).filter((file) => file.endsWith(".test.mjs"));
   if (files.length === 0) throw new ScriptError(`tests/${folder} has no *.test.mjs file`);
-  await nodeModules();
   const flags = ["--test", "--test-reporter=spec", `--test-timeout=${String(FILE_TIMEOUT_MS)}`];
   await run(process.execPath, [...flags, ...files]).catch(() => {
     throw new ScriptError(`tests failed in tests/${folder}`);

@@ -1,7 +1,7 @@
-// The cipher floor: the seals and opens that a run needs and nothing else, in the package's own WebAssembly.
+// The cipher floor: the seals and opens that a run needs and nothing else, in WebAssembly built as the package's is.
 
-import { wasmBytes } from "../../pope-wasm/js/generated/inline.js";
-import init, { CipherFloor } from "../../pope-wasm/js/generated/pope_wasm.js";
+import { wasmBytes } from "../generated/inline.js";
+import init, { CipherFloor } from "../generated/floor.js";
 
 /** @type {CipherFloor | undefined} */
 let floor;

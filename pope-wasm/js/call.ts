@@ -2,8 +2,9 @@
 
 import { callback, ifGiven, isThenable, only, type Plain } from "./check.js";
 import { invalid } from "./errors.js";
-import { nextTurn, Task } from "./generated/pope_wasm.js";
+import type { Task } from "./generated/pope_wasm.js";
 import type { Progress } from "./types.js";
+import { current } from "./wasm.js";
 
 /** How long JavaScript works between turns, in milliseconds. A batch in Rust may follow before the next. */
 const SLICE = 15;
@@ -33,6 +34,7 @@ export class Call {
   readonly #signal: AbortSignal | undefined;
   readonly #onProgress: ((progress: Progress) => unknown) | undefined;
   #task: Task | undefined;
+  #stopWatching: (() => void) | undefined;
   #ended = false;
   #reason: unknown;
   #reject: ((reason: unknown) => void) | undefined;
@@ -56,7 +58,13 @@ export class Call {
   /** The Rust side of the call. Users' code can end the call, so none may run between reading this and using it. */
   get task(): Task {
     this.check();
-    return (this.#task ??= new Task(this.#onProgress && this.#report));
+    if (this.#task === undefined) {
+      const instance = current();
+      this.#task = new instance.native.Task(this.#onProgress && this.#report);
+      // The call may be waiting for the user's own rows, and not for Rust.
+      this.#stopWatching = instance.onCrash((error) => this.#fail(error));
+    }
+    return this.#task;
   }
 
   check(): void {
@@ -90,7 +98,7 @@ export class Call {
   /** Lets the event loop in, if it has waited for long enough. */
   async pause(): Promise<void> {
     if (this.#sliceStart > 0 && performance.now() - this.#sliceStart >= SLICE) {
-      await nextTurn();
+      await current().native.nextTurn();
       this.#sliceStart = performance.now();
     }
     this.check();
@@ -101,6 +109,7 @@ export class Call {
     this.#ended = true;
     this.#reason = reason;
     this.#signal?.removeEventListener("abort", this.#onAbort);
+    this.#stopWatching?.();
     this.#task?.free();
     this.#reject?.(reason);
   }

@@ -2,12 +2,13 @@ import { run } from "./call.js";
 import { callback, ifGiven, only, type Plain, text, whole } from "./check.js";
 import { Database } from "./database.js";
 import { invalid, PopeError } from "./errors.js";
-import * as native from "./generated/pope_wasm.js";
+import type * as native from "./generated/pope_wasm.js";
 import { checkSecret } from "./key.js";
-import { load } from "./wasm.js";
+import { current, load } from "./wasm.js";
+import { type Socket, Watch } from "./watch.js";
 
 /** Makes a `WebSocket`, or something that acts as one. */
-export type OpenSocket = (url: string, subprotocol: string) => object;
+export type OpenSocket = (url: string, subprotocol: string) => Socket;
 
 const OPTIONS = [
   "key",
@@ -29,16 +30,20 @@ export async function connectThrough(openSocket: OpenSocket, url: unknown, given
   const options = only(given, "the options", OPTIONS);
   const secret = checkSecret(options);
   const tokenFailure: { cause?: unknown } = {};
-  const settings = checkSettings(options, tokenFailure);
+  const watch = new Watch(ifGiven(options.onStatus, (value) => callback(value, "onStatus")));
+  const settings = { ...checkSettings(options, tokenFailure), onStatus: watch.report };
   let opening: Promise<native.Database> | undefined;
   try {
     return await run(options, async (call) => {
       await load(options.wasm);
-      const sockets = (subprotocol: string) => openSocket(address, subprotocol);
-      opening = native.Database.connect(call.task, sockets, secret?.(), settings);
+      const sockets = (subprotocol: string) => watch.track(openSocket(address, subprotocol));
+      const { task } = call;
+      watch.start(current());
+      opening = current().native.Database.connect(task, sockets, secret?.(), settings);
       return new Database(await opening);
     });
   } catch (error) {
+    watch.end();
     // An abort can come just as the connection opens.
     opening?.then((handle) => handle.close()).catch(() => undefined);
     if (error instanceof PopeError && "cause" in tokenFailure)
@@ -62,12 +67,11 @@ function checkUrl(given: unknown): string {
   return url.href;
 }
 
-/** What src/database.rs reads. Rust calls these functions, so the user's own wait for a microtask. */
+/** What src/database.rs reads. Rust calls `token`, so the user's own function waits for a microtask. */
 function checkSettings(options: Plain, tokenFailure: { cause?: unknown }): object {
-  const { token, onStatus } = options;
+  const { token } = options;
   const size = (name: string, least: number, most?: number) =>
     ifGiven(options[name], (value) => whole(value, name, least, most));
-  const report = ifGiven(onStatus, (value) => callback(value, "onStatus"));
   const fetchToken = () =>
     Promise.resolve()
       .then(() => (token as () => unknown)())
@@ -79,6 +83,5 @@ function checkSettings(options: Plain, tokenFailure: { cause?: unknown }): objec
     sortMemory: size("sortMemory", 1, 2 ** 30),
     pivotCache: size("pivotCache", 0, 2 ** 24),
     leakageBudget: size("leakageBudget", 0),
-    onStatus: report && ((status: string) => queueMicrotask(() => report(status))),
   };
 }

@@ -51,7 +51,11 @@ export class Database {
 
   /** Ends the connection. Calls in flight and later ones fail with `CLOSED`. It may be called twice. */
   close(): Promise<void> {
-    this.#handle.close();
+    try {
+      this.#handle.close();
+    } catch {
+      // Only a crash makes it fail, and that has closed the connection.
+    }
     return Promise.resolve();
   }
 

@@ -15,7 +15,8 @@ export type ErrorCode =
   | "TIMEOUT"
   | "CLOSED"
   | "STORAGE"
-  | "UNSUPPORTED_VERSION";
+  | "UNSUPPORTED_VERSION"
+  | "CRASHED";
 
 /** A failure, with a message that names its cause and never a value or a secret. */
 export class PopeError extends Error {

@@ -1,45 +1,55 @@
 import { only, type Plain, text } from "./check.js";
 import { invalid } from "./errors.js";
-import { Secret } from "./generated/pope_wasm.js";
+import type { Secret } from "./generated/pope_wasm.js";
 import type { WasmOptions } from "./types.js";
-import { load } from "./wasm.js";
+import { current, load } from "./wasm.js";
 
-/** The bytes stay inside WebAssembly, where no logger or serializer reaches them. */
-const secrets = new WeakMap<object, Secret>();
+/**
+ * Each key's text, where no logger or serializer reaches it. It is kept outside WebAssembly, so that a key outlives a
+ * crash, and as bytes, so that it can be wiped.
+ */
+const texts = new WeakMap<object, Uint8Array>();
+
+let wiper: FinalizationRegistry<Uint8Array> | undefined;
+
+/** Shows that the constructor was called from this file. */
+const OWN = Symbol();
 
 /** A master key. It opens every collection that was created with it, and nothing can replace a lost one. */
 export class Key {
   /** Keeps other objects with an `export` method from passing for a key. */
   declare private readonly brand: never;
 
-  private constructor(secret: unknown) {
-    if (!(secret instanceof Secret)) throw invalid("make a key with Key.generate() or Key.parse(text)");
-    secrets.set(this, secret);
+  private constructor(caller: unknown, bytes: Uint8Array) {
+    if (caller !== OWN) throw invalid("make a key with Key.generate() or Key.parse(text)");
+    texts.set(this, bytes);
+    if (typeof FinalizationRegistry === "function")
+      (wiper ??= new FinalizationRegistry((held) => held.fill(0))).register(this, bytes);
   }
 
   /** A new random key. */
   static async generate(options: WasmOptions = {}): Promise<Key> {
     await load(only(options, "the options", ["wasm"]).wasm);
-    return new Key(Secret.generate());
+    return new Key(OWN, current().native.generateKey());
   }
 
   /** Reads what `export` gave. A mistyped key fails its checksum with `WRONG_KEY`. */
   static async parse(exported: string, options: WasmOptions = {}): Promise<Key> {
     text(exported, "a key's text");
     await load(only(options, "the options", ["wasm"]).wasm);
-    return new Key(Secret.parse(exported));
+    return new Key(OWN, current().native.parseKey(exported));
   }
 
   /** The key as text. Whoever has it can read the data. */
   export(): string {
-    return secretOf(this).toText();
+    return new TextDecoder().decode(textOf(this));
   }
 }
 
-function secretOf(key: unknown): Secret {
-  const secret = secrets.get(key as object);
-  if (secret === undefined) throw invalid("key must be a Key; read one from its text with await Key.parse(text)");
-  return secret;
+function textOf(key: unknown): Uint8Array {
+  const bytes = texts.get(key as object);
+  if (bytes === undefined) throw invalid("key must be a Key; read one from its text with await Key.parse(text)");
+  return bytes;
 }
 
 /**
@@ -49,10 +59,11 @@ function secretOf(key: unknown): Secret {
 export function checkSecret({ key, passphrase }: Plain): (() => Secret) | undefined {
   if (key !== undefined && passphrase !== undefined) throw invalid("give a key or a passphrase, not both");
   if (key !== undefined) {
-    const secret = secretOf(key);
-    return () => secret.duplicate();
+    textOf(key);
+    // Holding the key, and not just its bytes, keeps them from being wiped meanwhile.
+    return () => current().native.Secret.key(textOf(key));
   }
   if (passphrase === undefined) return undefined;
   const normal = text(passphrase, "passphrase").normalize("NFC");
-  return () => Secret.passphrase(normal);
+  return () => current().native.Secret.passphrase(normal);
 }

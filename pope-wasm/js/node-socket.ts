@@ -26,20 +26,24 @@ let keysLeft = 0;
 /** The largest buffer that no socket is writing. */
 let spare: Buffer | undefined;
 
-export function openSocket(address: string, subprotocol: string): WebSocket {
+/** Rust gives `sendBorrowed` a view of its memory, valid only during the call, and so saves a copy of each frame. */
+export interface NodeSocket extends WebSocket {
+  sendBorrowed(frame: Uint8Array): void;
+}
+
+export function openSocket(address: string, subprotocol: string): NodeSocket {
   const socket = new WebSocket(address, subprotocol, OPTIONS);
   // An error that comes after the client has let go of the socket would otherwise end the process.
   socket.on("error", () => undefined);
-  // Frames are views of WebAssembly's memory, valid only during the call. Runtimes that imitate `ws` may not show
-  // their stream, and then it sends a copy.
-  const send = socket.send.bind(socket);
+  // Runtimes that imitate `ws` may not show their stream, and then `ws` gets a copy.
   let stream: Writable | undefined;
   socket.once("upgrade", (response) => (stream = response.socket));
-  socket.send = (frame: Uint8Array) => {
-    if (stream && socket.readyState === WebSocket.OPEN) write(stream, frame);
-    else send(frame.slice());
-  };
-  return socket;
+  return Object.assign(socket, {
+    sendBorrowed(frame: Uint8Array) {
+      if (stream && socket.readyState === WebSocket.OPEN) write(stream, frame);
+      else socket.send(frame.slice());
+    },
+  });
 }
 
 /** One masked binary frame, as in RFC 6455, section 5.2. */

@@ -1,7 +1,8 @@
-//! Errors as JavaScript sees them.
+//! Errors and panics as JavaScript sees them.
 
 use js_sys::Function;
 use pope_core::{Code, Error};
+use send_wrapper::SendWrapper;
 use std::cell::OnceCell;
 use wasm_bindgen::prelude::*;
 
@@ -13,6 +14,18 @@ thread_local! {
 #[wasm_bindgen(js_name = setErrorFactory)]
 pub fn set_error_factory(factory: Function) {
     FACTORY.with(|cell| drop(cell.set(factory)));
+}
+
+/// Registers `(file, line) => void`, which hears of a panic just before the trap that ends it.
+#[wasm_bindgen(js_name = setPanicReporter)]
+pub fn set_panic_reporter(reporter: Function) {
+    let reporter = SendWrapper::new(reporter);
+    // The panic's message stays here, since it may hold a value.
+    std::panic::set_hook(Box::new(move |panic| {
+        if let Some(place) = panic.location() {
+            let _ = reporter.call2(&JsValue::NULL, &place.file().into(), &place.line().into());
+        }
+    }));
 }
 
 pub type Outcome<T> = Result<T, Thrown>;

@@ -14,8 +14,19 @@ use web_sys::{BinaryType, Event, MessageEvent, WebSocket};
 /// How the `ws` package reports a frame over its cap.
 const OVERSIZED: &str = "WS_ERR_UNSUPPORTED_MESSAGE_LENGTH";
 
+#[wasm_bindgen]
+extern "C" {
+    /// The socket of `js/node-socket.ts`.
+    type NodeSocket;
+    /// Takes a view of our memory, and is done with it when it returns.
+    #[wasm_bindgen(method, catch, js_name = sendBorrowed)]
+    fn send_borrowed(this: &NodeSocket, frame: &[u8]) -> std::result::Result<(), JsValue>;
+}
+
 struct Connection {
     socket: WebSocket,
+    /// Whether the socket is a [`NodeSocket`].
+    borrows: bool,
     _handler: Closure<dyn Fn(Event)>,
 }
 
@@ -46,7 +57,8 @@ pub async fn open(sockets: Function, inbox: Inbox) -> Result<Box<dyn Socket>> {
         }
     });
     listen(&socket, Some(handler.as_ref().unchecked_ref()));
-    let connection = Connection { socket, _handler: handler };
+    let borrows = property(&socket, "sendBorrowed").is_function();
+    let connection = Connection { socket, borrows, _handler: handler };
 
     settled.opened().await;
     match failure.take() {
@@ -86,10 +98,9 @@ fn property(object: &JsValue, name: &str) -> JsValue {
 fn unreachable(failure: &JsValue) -> Error {
     let cause = property(failure, "message").as_string().filter(|cause| !cause.is_empty());
     let cause = cause.as_deref().unwrap_or("it may also have refused this page's origin");
-    Code::Connection.error(
-        ["cannot reach the server (", cause, "); check the URL, and that the server is running"]
-            .concat(),
-    )
+    Code::Connection.error(format!(
+        "cannot reach the server ({cause}); check the URL, and that the server is running"
+    ))
 }
 
 impl Drop for Connection {
@@ -103,9 +114,14 @@ struct Open(SendWrapper<Connection>);
 
 impl Socket for Open {
     fn send(&mut self, frame: Vec<u8>) {
-        // The socket copies the frame at once. Only one that is going down refuses, and its close
-        // event follows.
-        let _ = self.0.socket.send_with_u8_array(&frame);
+        let Connection { socket, borrows, .. } = &*self.0;
+        // Only a socket that is going down refuses a frame, and its close event follows.
+        let _ = if *borrows {
+            socket.unchecked_ref::<NodeSocket>().send_borrowed(&frame)
+        } else {
+            // Some runtimes read a frame after `send` returns, when our memory holds something else.
+            socket.send_with_js_u8_array(&Uint8Array::from(&frame[..]))
+        };
     }
 
     fn buffered(&self) -> u64 {

@@ -4,7 +4,8 @@ import fs from "node:fs";
 import path from "node:path";
 import { GENERATED, WASM_FILE } from "./build-wasm.mjs";
 import { listFiles, publish, replaceFile, withLock } from "./files.mjs";
-import { nodeModules, readJson, runModule } from "./install.mjs";
+import { runModule } from "./install.mjs";
+import { readJson } from "./modules.mjs";
 import { inRoot, root, ScriptError } from "./process.mjs";
 import { step } from "./step.mjs";
 
@@ -57,11 +58,10 @@ export async function buildTypes() {
  * @param {number} [mode]
  */
 async function bundle(entry, name, options, mode) {
-  await nodeModules();
   const esbuild = await import("esbuild");
   const { dependencies } = /** @type {{ dependencies: object }} */ (readJson(inRoot("package.json")));
   // The lock keeps the wasm and its glue from being replaced between one read and the next.
-  await withLock(inRoot("target/scripts/wasm.lock"), async () => {
+  await withLock(inRoot("target/scripts/wasm"), async () => {
     const result = await esbuild
       .build({
         absWorkingDir: root,

@@ -3,59 +3,30 @@
 import { createHash } from "node:crypto";
 import fs from "node:fs";
 import path from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import { say } from "./process.mjs";
 
+/** A holder touches its lock all the time. One that has not done so for this long is dead. */
+const STALE_MS = 30_000;
+
 /**
- * Runs `body` while no other process holds the lock `file`. A dead holder's lock is taken over.
+ * Runs `body` while no other process holds the lock on `file`, which need not exist. A dead holder's lock is taken over.
  * @template T
  * @param {string} file
- * @param {() => Promise<T>} body
+ * @param {() => Promise<T>} body It must not block the event loop for long.
  */
 export async function withLock(file, body) {
+  const { lock } = await import("proper-lockfile");
   fs.mkdirSync(path.dirname(file), { recursive: true });
-  let announced = false;
-  for (;;) {
-    try {
-      // A link is created together with its content, so a lock always names its holder.
-      fs.symlinkSync(String(process.pid), file);
-      break;
-    } catch (error) {
-      if (errorCode(error) !== "EEXIST") throw error;
-    }
-    const holder = lockHolder(file);
-    if (holder === undefined) continue;
-    if (!isAlive(holder)) {
-      if (lockHolder(file) === holder) fs.rmSync(file, { force: true });
-      continue;
-    }
-    if (!announced) say(`waiting for process ${String(holder)}, which holds ${file}`);
-    announced = true;
-    await sleep(250);
-  }
+  const options = { lockfilePath: `${file}.held`, realpath: false, stale: STALE_MS, update: 2000 };
+  const release = await lock(file, options).catch((/** @type {unknown} */ error) => {
+    if (errorCode(error) !== "ELOCKED") throw error;
+    say(`waiting for another process, which holds ${options.lockfilePath}`);
+    return lock(file, { ...options, retries: { forever: true, minTimeout: 250, maxTimeout: 250 } });
+  });
   try {
     return await body();
   } finally {
-    fs.rmSync(file, { force: true });
-  }
-}
-
-/** @param {string} file */
-function lockHolder(file) {
-  try {
-    return Number(fs.readlinkSync(file));
-  } catch (error) {
-    if (errorCode(error) === "ENOENT") return undefined;
-    throw error;
-  }
-}
-
-/** @param {number} pid */
-function isAlive(pid) {
-  try {
-    return process.kill(pid, 0);
-  } catch (error) {
-    return errorCode(error) === "EPERM";
+    await release();
   }
 }
 

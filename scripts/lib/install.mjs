@@ -27,7 +27,7 @@ export function isCached(name) {
 export async function cached(name, install) {
   const folder = path.join(cache, name);
   if (isCached(name)) return folder;
-  await withLock(`${folder}.lock`, async () => {
+  await withLock(folder, async () => {
     if (isCached(name)) return;
     say(`installing ${name} into ${cache} (first time only)`);
     emptyFolder(folder);
@@ -76,49 +76,11 @@ export async function systemPackages(purpose, packages) {
     throw new ScriptError(`${purpose} is missing. Run: sudo apt-get ${install.join(" ")}`);
   }
   say(`${purpose} is missing; installing the system packages ${packages.join(" ")}`);
-  await withLock(path.join(cache, "apt.lock"), async () => {
+  await withLock(path.join(cache, "apt"), async () => {
     const options = /** @type {const} */ ({ env: { DEBIAN_FRONTEND: "noninteractive" }, stdout: "stderr" });
     await run("apt-get", ["-qq", "update"], options);
     await run("apt-get", ["-qq", "-o", "DPkg::Lock::Timeout=300", ...install], options);
   });
-}
-
-/** Installs the checkout's npm dependencies, unless each is there in its locked version. */
-export async function nodeModules() {
-  const missing = missingModules();
-  if (missing.length === 0) return;
-  await withLock(inRoot("target/scripts/npm.lock"), async () => {
-    if (missingModules().length === 0) return;
-    say(`installing npm dependencies (${String(missing.length)} missing or out of date)`);
-    // `ci` deletes node_modules first, which would break whatever is running from it.
-    const verb = fs.existsSync(inRoot("node_modules")) ? ["install", "--no-save"] : ["ci"];
-    // Without scripts, `prepare` does not start a second build from inside this one.
-    await run("npm", [...verb, "--ignore-scripts", "--include=dev", ...LOCAL_INSTALL], { stdout: "stderr" });
-  });
-}
-
-/** An outer `npm install --global` or `npm pack --dry-run` hands its settings down to scripts. */
-export const LOCAL_INSTALL = ["--global=false", "--dry-run=false", "--no-audit", "--no-fund"];
-
-function missingModules() {
-  const lock = /** @type {{ packages: Record<string, { version?: string, optional?: boolean }> }} */ (
-    readJson(inRoot("package-lock.json"))
-  );
-  return Object.entries(lock.packages).filter(([folder, { version, optional }]) => {
-    if (!folder.startsWith("node_modules/") || optional || version === undefined) return false;
-    const manifest = inRoot(`${folder}/package.json`);
-    if (!fs.existsSync(manifest)) return true;
-    const installed = /** @type {{ version: string }} */ (readJson(manifest));
-    return installed.version.replace(/^v/, "") !== version;
-  });
-}
-
-/**
- * @param {string} file
- * @returns {unknown}
- */
-export function readJson(file) {
-  return JSON.parse(fs.readFileSync(file, "utf8"));
 }
 
 /**
@@ -128,6 +90,5 @@ export function readJson(file) {
  * @param {Parameters<typeof run>[2]} [options]
  */
 export async function runModule(name, args, options) {
-  await nodeModules();
   await run(inRoot(`node_modules/.bin/${name}`), args, options);
 }

@@ -1,12 +1,14 @@
 // Running other programs, and reporting their failures without a stack trace.
 
-import { spawn, spawnSync } from "node:child_process";
-import { accessSync, constants, statSync } from "node:fs";
 import path from "node:path";
-import { fileURLToPath } from "node:url";
+import { installModules, root } from "./modules.mjs";
 
-/** The checkout. */
-export const root = path.resolve(fileURLToPath(import.meta.url), "../../..");
+// Every script starts here, perhaps in a fresh clone. So no script can import a library statically.
+installModules();
+const { execa, execaSync } = await import("execa");
+const { default: findProgram } = await import("which");
+
+export { root };
 
 /** @param {string} relative */
 export function inRoot(relative) {
@@ -32,26 +34,19 @@ export function say(message) {
  * @param {string} command
  * @param {string[]} args
  * @param {RunOptions & { stdout?: "inherit" | "stderr" | ((text: string) => void) }} [options]
- * @returns {Promise<void>}
  */
-export function run(command, args, { cwd = root, env, timeout, stdout = "inherit" } = {}) {
-  return new Promise((resolve, reject) => {
-    const child = spawn(command, args, {
-      cwd,
-      env: { ...process.env, ...env },
-      stdio: ["inherit", typeof stdout === "function" ? "pipe" : stdout === "stderr" ? 2 : 1, 2],
-      ...(timeout === undefined ? {} : { timeout }),
-    });
-    if (typeof stdout === "function") child.stdout?.setEncoding("utf8").on("data", stdout);
-    child.on("error", (error) => {
-      reject(new ScriptError(`cannot run ${command}: ${error.message}`));
-    });
-    child.on("close", (code, signal) => {
-      const line = [path.basename(command), ...args].join(" ");
-      if (code === 0) resolve();
-      else reject(new ScriptError(`\`${line}\` failed (${signal ?? `exit code ${String(code)}`})`));
-    });
+export async function run(command, args, { cwd = root, env = {}, timeout = 0, stdout = "inherit" } = {}) {
+  const child = execa(command, args, {
+    cwd,
+    env,
+    timeout,
+    stdio: ["inherit", typeof stdout === "function" ? "pipe" : stdout === "stderr" ? 2 : 1, "inherit"],
+    buffer: false,
+    reject: false,
   });
+  if (typeof stdout === "function") child.stdout?.setEncoding("utf8").on("data", stdout);
+  const { failed, shortMessage } = await child;
+  if (failed) throw new ScriptError(shortMessage);
 }
 
 /**
@@ -60,18 +55,10 @@ export function run(command, args, { cwd = root, env, timeout, stdout = "inherit
  * @param {string[]} args
  * @param {RunOptions} [options]
  */
-export function output(command, args, { cwd = root, env } = {}) {
-  const result = spawnSync(command, args, {
-    cwd,
-    env: { ...process.env, ...env },
-    encoding: "utf8",
-    maxBuffer: 64 << 20,
-  });
-  if (result.error) throw new ScriptError(`cannot run ${command}: ${result.error.message}`);
-  if (result.status !== 0) {
-    throw new ScriptError(`\`${[command, ...args].join(" ")}\` failed:\n${result.stderr}`);
-  }
-  return result.stdout.trim();
+export function output(command, args, { cwd = root, env = {} } = {}) {
+  const { failed, shortMessage, stdout, stderr } = execaSync(command, args, { cwd, env, reject: false });
+  if (failed) throw new ScriptError([shortMessage, stderr].join("\n").trim());
+  return stdout.trim();
 }
 
 /**
@@ -79,18 +66,7 @@ export function output(command, args, { cwd = root, env } = {}) {
  * @param {string[]} names
  */
 export function which(...names) {
-  const folders = (process.env["PATH"] ?? "").split(path.delimiter).filter(Boolean);
-  return names.flatMap((name) => folders.map((folder) => path.join(folder, name))).find(isProgram);
-}
-
-/** @param {string} file */
-function isProgram(file) {
-  try {
-    accessSync(file, constants.X_OK);
-    return statSync(file).isFile();
-  } catch {
-    return false;
-  }
+  return names.map((name) => findProgram.sync(name, { nothrow: true })).find((file) => file !== null);
 }
 
 /**

@@ -16,7 +16,7 @@ const RECIPE = ["scripts", "package.json", "package-lock.json"];
  */
 export async function step(name, { inputs, outputs, draft = false }, build) {
   const base = inRoot(`target/scripts/${name}`);
-  await withLock(`${base}.lock`, async () => {
+  await withLock(base, async () => {
     // Taken before the build, so that an edit made during it causes another.
     const source = digest([...RECIPE, ...inputs].map(inRoot));
     const state = () => `${source} ${digest(outputs.map(inRoot))}`;

@@ -1,7 +1,7 @@
 // Everything that can be built, by name.
 
 import { buildCli, buildClient, buildCsv, buildTypes } from "./build-package.mjs";
-import { buildWasm } from "./build-wasm.mjs";
+import { buildFloor, buildWasm } from "./build-wasm.mjs";
 import { publish } from "./files.mjs";
 import { runModule } from "./install.mjs";
 import { choose, inRoot, run } from "./process.mjs";
@@ -15,6 +15,7 @@ const targets = {
   package: PACKAGE,
   server: [buildServer],
   www: [...PACKAGE, buildSite],
+  floor: [buildFloor],
   // Single steps, which use whatever the earlier ones last built.
   wasm: [buildWasm],
   client: [buildClient],

@@ -2,7 +2,8 @@
 
 import fs from "node:fs";
 import path from "node:path";
-import { cached, cargoTool, LOCAL_INSTALL, systemPackages } from "./install.mjs";
+import { cached, cargoTool, systemPackages } from "./install.mjs";
+import { LOCAL_INSTALL } from "./modules.mjs";
 import { inRoot, output, run, ScriptError, which } from "./process.mjs";
 
 const BINARYEN = "132.0.0";

@@ -44,7 +44,7 @@ test("frames of every form of length arrive whole and in order, though their mem
   const memory = new Uint8Array(5 << 20);
   for (const [at, bytes] of sent.entries()) {
     memory.set(bytes, 1);
-    client.send(memory.subarray(1, 1 + bytes.length));
+    client.sendBorrowed(memory.subarray(1, 1 + bytes.length));
     // The first frames pile up behind each other, and the later ones find a buffer free.
     if (at >= lengths.length) await new Promise(setImmediate);
     client.ping();
@@ -57,7 +57,7 @@ test("each frame has a mask of its own", async (t) => {
   const [frames, raw] = [3000, []];
   socket.prependListener("data", (bytes) => raw.push(Buffer.from(bytes)));
   const arriving = received(peer, frames);
-  for (let frame = 0; frame < frames; frame++) client.send(new Uint8Array(2));
+  for (let frame = 0; frame < frames; frame++) client.sendBorrowed(new Uint8Array(2));
   await arriving;
   const wire = Buffer.concat(raw);
   const masks = new Set(Array.from({ length: frames }, (_, frame) => wire.readUInt32LE(8 * frame + 2)));

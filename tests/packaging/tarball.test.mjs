@@ -59,8 +59,8 @@ describe("in a project with nothing else, installed without Rust", () => {
     fs.writeFileSync(path.join(folder, "plain.html"), pageFor("plain.js"));
   });
 
-  test("the tarball holds only the built package, and brings only ws", () => {
-    const others = packed.files.map((file) => file.path).filter((file) => !/^(dist\/|README\.md$)/.test(file));
+  test("the tarball holds only the built package and its manual, and brings only ws", () => {
+    const others = packed.files.map((file) => file.path).filter((file) => !/^(dist\/|docs\/|[A-Z]+\.md$)/.test(file));
     assert.deepEqual(others.sort(), ["LICENSE-APACHE", "LICENSE-MIT", "package.json"]);
     const installed = fs.readdirSync(path.join(folder, "node_modules")).filter((name) => !name.startsWith("."));
     assert.deepEqual(installed, ["pope-wasm", "ws"]);
@@ -175,7 +175,15 @@ describe("in a project with bundlers, and no configuration for them", () => {
   }
 
   test("esbuild bundles a page and a worker", async (t) => {
-    await tool("esbuild", "main.js", "start-worker.js", "worker.js", "--bundle", "--format=esm", "--outdir=out/esbuild");
+    await tool(
+      "esbuild",
+      "main.js",
+      "start-worker.js",
+      "worker.js",
+      "--bundle",
+      "--format=esm",
+      "--outdir=out/esbuild",
+    );
     const site = await serveFolder(t, inProject("out/esbuild"));
     for (const name of ["main", "start-worker"]) {
       fs.writeFileSync(inProject(`out/esbuild/${name}.html`), pageFor(`${name}.js`));

@@ -1,14 +1,13 @@
 // Watches the package's WebAssembly memory from outside. Import this before the package's first call.
-// It sees the copy inside the package, and not one given by the `wasm` option.
 
 /** @type {WebAssembly.Memory | undefined} */
 let memory;
 
-WebAssembly.Instance = new Proxy(WebAssembly.Instance, {
+WebAssembly.instantiate = new Proxy(WebAssembly.instantiate, {
   /** @param {[WebAssembly.Module, WebAssembly.Imports]} args */
-  construct(Instance, args) {
-    const instance = new Instance(...args);
-    if ("setErrorFactory" in instance.exports) memory = /** @type {WebAssembly.Memory} */ (instance.exports.memory);
+  async apply(instantiate, _, args) {
+    const instance = await instantiate(...args);
+    if (instance.exports?.setErrorFactory) memory = /** @type {WebAssembly.Memory} */ (instance.exports.memory);
     return instance;
   },
 });

@@ -1,11 +1,12 @@
-//! The benchmark's cipher floor. The package does not export it.
+//! The benchmark's cipher floor, as a WebAssembly module of its own.
 
-use crate::error::Outcome;
 use pope_core::cipher::{Header, Opener, Sealer, SystemRandom};
 use pope_core::protocol::Batch;
 use pope_core::schema::{Field, PlainRows, Schema, Type, Value};
 use std::sync::Arc;
 use wasm_bindgen::prelude::*;
+
+type Outcome<T> = Result<T, JsError>;
 
 const BATCH_ROWS: usize = 4096;
 /// A number's sealed label.
