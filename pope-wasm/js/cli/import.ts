@@ -8,10 +8,12 @@ import { codeOf, EXIT, Failure, usageError } from "./failure.js";
 import { withFile } from "./file.js";
 import { withReader } from "./head-start.js";
 import { printRows } from "./output.js";
-import { addReadOptions, collect, type ReadFlags, readOptions } from "./read-options.js";
+import { addReadOptions, type ReadFlags, readOptions } from "./read-options.js";
 import { reportInspection } from "./report.js";
 import { addServerOptions, openCollection, type ServerFlags, withDatabase } from "./session.js";
 import { grouped, progressBar, say } from "./terminal.js";
+import { refuseUnusedLike, refuseUnusedReading } from "./unused.js";
+import { Repeatable } from "./usage.js";
 
 const RESUME = "Run the same command again to store the rest; no row will be stored twice.";
 
@@ -44,7 +46,7 @@ export function addFileCommands(program: Command): void {
     )
     .argument("<file>", "CSV, TSV or JSON Lines; - for standard input")
     .requiredOption("--collection <name>", "created if it does not exist")
-    .option("--index <column>", "a column to query by; repeat for more", collect)
+    .addOption(new Repeatable("--index <column>", "a column to query by; repeat for more"))
     .option("--like <name>", "give a new collection the fields and indexes of this one")
     .option("--id <text>", "names this import; a new one stores the same file once more");
   addReadOptions(addServerOptions(importCommand))
@@ -61,6 +63,7 @@ function runInspect(path: string, flags: ReadFlags & { schemaOnly?: boolean }): 
   return withFile(path, async (source) => {
     const inspection = await inspect(source, { ...options, onProgress: progressBar.update });
     reportInspection(inspection);
+    refuseUnusedReading(flags, inspection);
     const rows = readRows(source, inspection);
     if (!flags.schemaOnly) await printRows(rows, fieldsOf(inspection), "jsonl");
   });
@@ -78,15 +81,19 @@ function runImport(path: string, flags: ImportFlags): Promise<void> {
         );
       }
       const fields = like === undefined ? undefined : (await openCollection(db, like)).fields;
+      if (fields && before !== "absent") refuseUnusedLike(fields, name, (await openCollection(db, name)).fields);
       const onInspected = (inspection: Inspection) => {
         reportInspection(inspection);
+        refuseUnusedReading(flags, inspection);
         if (before === "absent" && inspection.problems.length === 0) warnOfLeaks(inspection, index);
       };
       process.prependOnceListener("SIGINT", () => {
         say(`Interrupted. ${RESUME}`);
       });
       const settings = { ...options, index, fields, id, onInspected, onProgress: progressBar.update };
-      const { rows } = await withReader(file, (read) => importWith(read, db, name, source, settings)).catch(explainStop);
+      const { rows } = await withReader(file, (read) => importWith(read, db, name, source, settings)).catch(
+        explainStop,
+      );
       say(summary(name, rows, before, await rowsHeld(db, name)));
     }),
   );

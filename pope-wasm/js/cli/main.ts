@@ -5,6 +5,7 @@ import { addFileCommands } from "./import.js";
 import { addKeygenCommand, addManagementCommands } from "./manage.js";
 import { addQueryCommands } from "./query.js";
 import { printableLines, progressBar, say } from "./terminal.js";
+import { refuseDroppedOptions } from "./usage.js";
 
 const HELP = `
 Environment (secrets are never arguments):
@@ -44,6 +45,7 @@ async function main(argv: string[]): Promise<number> {
   addFileCommands(program);
   addQueryCommands(program);
   addManagementCommands(program);
+  refuseDroppedOptions(program, argv);
   try {
     await program.parseAsync(argv, { from: "user" });
     return 0;

@@ -3,7 +3,6 @@ import type { Command } from "commander";
 import type { Fields } from "pope-wasm";
 import { count } from "../csv/problems.js";
 import { EXIT, fileFailure, usageError } from "./failure.js";
-import { collect } from "./read-options.js";
 import {
   addServerOptions,
   explainMissing,
@@ -17,6 +16,7 @@ import {
 } from "./session.js";
 import { Table } from "./table.js";
 import { grouped, printable, progressBar, say, write } from "./terminal.js";
+import { Repeatable } from "./usage.js";
 
 export function addKeygenCommand(program: Command): void {
   program
@@ -52,7 +52,7 @@ export function addManagementCommands(program: Command): void {
         "This protects a later copy of the disk; a server that was watching keeps what it saw.",
     )
     .argument("<name>", "the collection")
-    .option("--index <field>", "also start an index on this field; repeat for more", collect)
+    .addOption(new Repeatable("--index <field>", "also start an index on this field; repeat for more"))
     .option("--skip-damaged", "drop and list rows that fail authentication");
   addServerOptions(rekey).addHelpText("after", "\nExample:\n  pope rekey payroll").action(runRekey);
 

@@ -8,6 +8,7 @@ import { type Format, FORMATS, printRows } from "./output.js";
 import { wholeNumber } from "./read-options.js";
 import { addServerOptions, openCollection, resolveIndex, type ServerFlags, withDatabase } from "./session.js";
 import { progressBar, say, write } from "./terminal.js";
+import { refuseUnused } from "./usage.js";
 
 const BOUNDS = ["gte", "gt", "lte", "lt", "eq", "prefix"] as const;
 
@@ -39,16 +40,16 @@ export function addQueryCommands(program: Command): void {
     .description("Print the rows whose field lies in a range, in order. With no bound, every row where it is not null.")
     .argument("<name>", "the collection")
     .requiredOption("--field <field>", "an indexed field")
-    .option("--gte <value>", "at least")
+    .addOption(new Option("--gte <value>", "at least").conflicts("gt"))
     .option("--gt <value>", "more than")
-    .option("--lte <value>", "at most")
+    .addOption(new Option("--lte <value>", "at most").conflicts("lt"))
     .option("--lt <value>", "less than")
-    .option("--eq <value>", "equal to")
+    .addOption(new Option("--eq <value>", "equal to").conflicts(BOUNDS.filter((bound) => bound !== "eq")))
     .option("--prefix <text>", "text that starts with")
     .addOption(new Option("--null", "rows where the field is null").conflicts([...BOUNDS]))
     .option("--desc", "largest first")
     .option("--limit <rows>", "at most this many rows", wholeNumber)
-    .option("--count", "print only the number of rows");
+    .addOption(new Option("--count", "print only the number of rows").conflicts(["desc", "format", "bom", "raw"]));
   addOutputOptions(query, "a table on a terminal and CSV otherwise")
     .addHelpText(
       "after",
@@ -71,7 +72,15 @@ export function addQueryCommands(program: Command): void {
     .action(runExport);
 }
 
+function chooseFormat({ format: given, bom, raw }: OutputFlags, byDefault: Format): Format {
+  const format = given ?? byDefault;
+  if (format !== "csv")
+    refuseUnused({ "--bom": bom, "--raw": raw }, `it needs --format csv, and the format is ${format}`);
+  return format;
+}
+
 function runQuery(name: string, flags: QueryFlags): Promise<void> {
+  const format = chooseFormat(flags, process.stdout.isTTY ? "table" : "csv");
   return withDatabase(flags, async (db) => {
     const collection = await openCollection(db, name);
     const field = resolveIndex(collection, flags.field);
@@ -89,14 +98,14 @@ function runQuery(name: string, flags: QueryFlags): Promise<void> {
     if (flags.limit !== undefined) query = query.limit(flags.limit);
     const call = { onProgress: progressBar.update };
     if (flags.count) await write(`${await query.count(call)}\n`);
-    else await printRows(query, collection.fields, flags.format ?? (process.stdout.isTTY ? "table" : "csv"), flags);
+    else await printRows(query, collection.fields, format, flags);
   });
 }
 
 function runExport(name: string, flags: OutputFlags): Promise<void> {
+  const format = chooseFormat(flags, "csv");
   return withDatabase(flags, async (db) => {
     const collection = await openCollection(db, name);
-    const { format = "csv" } = flags;
     await printRows(collection.scan(), collection.fields, format, flags);
     if (format === "csv") noteLostTypes(name, collection.fields);
   });

@@ -3,6 +3,7 @@ import type { ColumnOptions, ReadOptions } from "../csv/index.js";
 import { checkOptions } from "../csv/options.js";
 import { usageError } from "./failure.js";
 import { COLUMN_FLAGS, DECIMAL_MARKS } from "./flags.js";
+import { givenTwice, Repeatable } from "./usage.js";
 
 type ColumnFlag = keyof typeof COLUMN_FLAGS;
 
@@ -19,10 +20,6 @@ const DELIMITERS = new Map(
   Object.entries({ tab: "\t", "\\t": "\t", comma: ",", semicolon: ";", pipe: "|", space: " " }),
 );
 
-export function collect(value: string, earlier: string[] = []): string[] {
-  return [...earlier, value];
-}
-
 export function wholeNumber(text: string): number {
   if (!/^\d{1,15}$/.test(text)) throw new InvalidArgumentError("It must be a whole number.");
   return Number(text);
@@ -31,16 +28,19 @@ export function wholeNumber(text: string): number {
 export function addReadOptions(command: Command): Command {
   return command
     .optionsGroup("Reading the file (all detected unless given):")
-    .option(
-      "--type <column=type>",
-      "text, number, bigint, decimal, decimal:PLACES, date, timestamp, boolean, bytes or json",
-      collect,
+    .addOption(
+      new Repeatable(
+        "--type <column=type>",
+        "text, number, bigint, decimal, decimal:PLACES, date, timestamp, boolean, bytes or json",
+      ),
     )
-    .option("--date-order <[column=]order>", "dmy, mdy or ymd", collect)
-    .option("--decimal-mark <[column=]mark>", "point or comma", collect)
-    .option("--time-zone <[column=]zone>", "of times without an offset (default: UTC)", collect)
-    .option("--first-year <[column=]year>", "the earliest that a two-digit year can mean (default: 1969)", collect)
-    .option("--null <text>", "one more cell value that means null", collect)
+    .addOption(new Repeatable("--date-order <[column=]order>", "dmy, mdy or ymd"))
+    .addOption(new Repeatable("--decimal-mark <[column=]mark>", "point or comma"))
+    .addOption(new Repeatable("--time-zone <[column=]zone>", "of times without an offset (default: UTC)"))
+    .addOption(
+      new Repeatable("--first-year <[column=]year>", "the earliest that a two-digit year can mean (default: 1969)"),
+    )
+    .addOption(new Repeatable("--null <text>", "one more cell value that means null"))
     .option("--skip-bad-rows", "leave out rows with a bad cell instead of stopping")
     .option("--pad-rows", "read the cells missing from a short row as null")
     .addOption(new Option("--totals-row <action>", "for a last row of totals").choices(["keep", "skip"]))
@@ -68,15 +68,15 @@ export function readOptions(flags: ReadFlags): ReadOptions {
   } = flags;
   const forFile: ColumnOptions = {};
   const columns = new Map<string, ColumnOptions>();
-  for (const option of Object.keys(COLUMN_FLAGS) as ColumnFlag[]) {
-    for (const argument of flags[option] ?? []) {
-      const split = argument.lastIndexOf("=");
-      const settings = parseSetting(option, argument.slice(split + 1));
-      const column = argument.slice(0, split);
-      if (split >= 0) columns.set(column, { ...columns.get(column), ...settings });
-      else if (option === "type") throw usageError("--type needs a column, as in --type zip=text.");
-      else Object.assign(forFile, settings);
+  for (const { option, column, settings } of columnSettings(flags)) {
+    if (column === undefined && option === "type") throw usageError("--type needs a column, as in --type zip=text.");
+    const earlier = column === undefined ? forFile : (columns.get(column) ?? {});
+    const otherScale = option === "type" && earlier.scale !== settings.scale;
+    if (option in earlier && (earlier[option] !== settings[option] || otherScale)) {
+      throw givenTwice(COLUMN_FLAGS[option], column === undefined ? " for the file" : ` for column "${column}"`);
     }
+    Object.assign(earlier, settings);
+    if (column !== undefined) columns.set(column, earlier);
   }
   const given = { format, nulls, encoding, delimiter, quotes, headerLine, totalsRow, padRows, skipBadRows, verbatim };
   const options = { ...given, ...forFile, columns: Object.fromEntries(columns) } as ReadOptions;
@@ -92,6 +92,17 @@ export function readOptions(flags: ReadFlags): ReadOptions {
     );
   }
   return options;
+}
+
+/** Each use of a flag that takes `COLUMN=VALUE`. Without a column, it is for the whole file. */
+export function columnSettings(flags: ReadFlags) {
+  return (Object.keys(COLUMN_FLAGS) as ColumnFlag[]).flatMap((option) =>
+    (flags[option] ?? []).map((argument) => {
+      const split = argument.lastIndexOf("=");
+      const column = split < 0 ? undefined : argument.slice(0, split);
+      return { option, column, settings: parseSetting(option, argument.slice(split + 1)) };
+    }),
+  );
 }
 
 function parseSetting(option: ColumnFlag, value: string): ColumnOptions {
