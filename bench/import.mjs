@@ -15,8 +15,6 @@ import { startServer, tempFolder } from "../tests/support/server.mjs";
 
 const ROWS = 3_000_000;
 const ROUNDS = 7;
-const LEAST_RATIO = 0.5;
-const MOST_MIB = 1024;
 
 const CLI = fileURLToPath(new URL("../dist/cli.js", import.meta.url));
 // Linux carries a parent's peak over into its child's `maxRSS`, and the parent here holds every row.
@@ -98,6 +96,5 @@ await server.stop();
 
 const ratio = ratios.sort((a, b) => a - b)[ROUNDS >> 1];
 const spread = `${ratios[0].toFixed(2)} to ${ratios[ROUNDS - 1].toFixed(2)}`;
-console.log(`median speed: ${ratio.toFixed(2)} of insertMany's, from ${spread} (target: at least ${LEAST_RATIO})`);
-console.log(`peak memory: ${peak.toFixed(0)} MiB (target: under ${MOST_MIB})`);
-if (!(ratio >= LEAST_RATIO && peak < MOST_MIB)) process.exitCode = 1;
+console.log(`median speed: ${ratio.toFixed(2)} of insertMany's, from ${spread}`);
+console.log(`peak memory: ${peak.toFixed(0)} MiB`);

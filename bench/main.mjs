@@ -7,7 +7,7 @@ import os from "node:os";
 import { parseArgs } from "node:util";
 import { choose, inRoot, main, run, ScriptError } from "../scripts/lib/process.mjs";
 import * as figures from "./parts/figures.mjs";
-import * as targets from "./parts/targets.mjs";
+import * as tables from "./parts/tables.mjs";
 
 const DEFAULT_PARTS = ["speed", "counts", "first", "writers"];
 
@@ -21,7 +21,7 @@ const programs = Object.fromEntries(
 
 await main(async () => {
   const { parts, ...settings } = readArguments();
-  const chosen = choose({ ...targets, ...figures, ...programs }, parts, DEFAULT_PARTS);
+  const chosen = choose({ ...tables, ...figures, ...programs }, parts, DEFAULT_PARTS);
   const memory = `${Math.round(os.totalmem() / 2 ** 30)} GiB`;
   console.log(`${os.availableParallelism()} × ${os.cpus()[0]?.model}, ${memory}, Node ${process.versions.node}`);
   for (const [name, part] of chosen) {

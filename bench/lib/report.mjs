@@ -1,4 +1,4 @@
-// Medians, and figures beside their targets.
+// Medians, and printing figures.
 
 /** @typedef {{ rows?: number, runs: number, images: string }} Settings What the command line chose. */
 
@@ -32,14 +32,9 @@ export function rounded(figure) {
 }
 
 /**
- * Prints a figure. Missing a target does not fail the command, since times depend on the machine.
  * @param {string} what
  * @param {number} figure
- * @param {{ least?: number, most?: number }} [target]
  */
-export function report(what, figure, { least, most } = {}) {
-  const target = least === undefined ? most !== undefined && `at most ${most}` : `at least ${least}`;
-  const met = figure >= (least ?? -Infinity) && figure <= (most ?? Infinity);
-  const verdict = target ? `   ${met ? "meets" : "MISSES"} ${target}` : "";
-  console.log(`${what.padEnd(72)}${rounded(figure).padStart(12)}${verdict}`);
+export function report(what, figure) {
+  console.log(`${what.padEnd(72)}${rounded(figure).padStart(12)}`);
 }

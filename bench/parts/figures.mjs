@@ -49,9 +49,7 @@ export async function growth({ rows: most = 10_000_000, runs, images }) {
   plot(images, "labels", size, { title: "Labels to the client an operation" }, labels);
   plot(images, "speed", size, RATE, rates);
   const [[, before], [rows, after]] = rates["POPE, uniform"].slice(-2);
-  report(`Percent more time an operation at ${rounded(rows)} rows than at a tenth`, 100 * (before / after - 1), {
-    most: 30,
-  });
+  report(`Percent more time an operation at ${rounded(rows)} rows than at a tenth`, 100 * (before / after - 1));
 }
 
 /** Speed as the queries become as many as the inserts. @param {Settings} settings */

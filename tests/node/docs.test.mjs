@@ -47,7 +47,10 @@ for (const page of PAGES) {
         POPE_TOKEN: server.token("admin"),
         POPE_KEY: (await Key.generate()).export(),
       };
-      assert.equal((await runModule(code, env)).split("\n").at(-1), `checked ${program.split("// =>").length - 1}`);
+      // A newcomer runs the README's example again, on what the first run stored.
+      for (let run = 0; run < (page === "README.md" ? 2 : 1); run++) {
+        assert.equal((await runModule(code, env)).split("\n").at(-1), `checked ${program.split("// =>").length - 1}`);
+      }
       await server.stop();
     }
   });

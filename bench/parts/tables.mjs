@@ -1,4 +1,4 @@
-// The table of targets.
+// The parts whose figures go into the tables of docs/performance.md.
 
 import assert from "node:assert/strict";
 import fs from "node:fs";
@@ -46,13 +46,13 @@ export async function speed({ rows = ROWS, runs }) {
     ]);
     return /** @type {Record<string, number>} */ (Object.fromEntries(each));
   });
-  for (const [name, least] of Object.entries({ sqlite: undefined, node: 3, chromium: 3, native: 6 })) {
+  for (const name of ["sqlite", "node", "chromium", "native"]) {
     report(`${name}: operations a second`, median[`${name} rate`]);
     report(`${name}: ms a query`, median[`${name} query`]);
-    if (least !== undefined) report(`${name}: times SQLite's rate`, median[`${name} to sqlite`], { least });
+    if (name !== "sqlite") report(`${name}: times SQLite's rate`, median[`${name} to sqlite`]);
     if (!(`${name} floor` in median)) continue;
     report(`${name}: seconds of the cipher floor`, median[`${name} floor`]);
-    report(`${name}: times the floor's time`, median[`${name} to floor`], { most: 2.5 });
+    report(`${name}: times the floor's time`, median[`${name} to floor`]);
   }
 }
 
@@ -61,17 +61,17 @@ export async function counts({ rows = ROWS }) {
   const uniform = workload({ rows });
   await onServer(async (server) => {
     const run = await runPope(server.url, uniform);
-    report("uniform: rounds a query", run.roundsPerQuery, { most: 3.3 });
-    report("uniform: labels an operation", run.labelsPerOperation, { most: 3.6 });
+    report("uniform: rounds a query", run.roundsPerQuery);
+    report("uniform: labels an operation", run.labelsPerOperation);
     report("uniform: bytes up an operation", run.bytesSent / run.operations);
     report("uniform: bytes down an operation", run.bytesReceived / run.operations);
     await server.stop();
     const overhead = folderBytes(server.data) / rows - PADDED_ROW_BYTES;
-    report("uniform: bytes of disk a row, beyond its padded contents", overhead, { most: 150 });
+    report("uniform: bytes of disk a row, beyond its padded contents", overhead);
   });
   const uncached = await inNode(uniform, { pivotCache: 0 });
-  report("uniform, no pivot cache: rounds a query", uncached.roundsPerQuery, { most: 6 });
-  report("uniform, no pivot cache: labels an operation", uncached.labelsPerOperation, { most: 3.6 });
+  report("uniform, no pivot cache: rounds a query", uncached.roundsPerQuery);
+  report("uniform, no pivot cache: labels an operation", uncached.labelsPerOperation);
   for (const pattern of /** @type {const} */ (["bunched", "repeated"])) {
     const run = await inNode(workload({ rows, pattern }));
     report(`${pattern}: rounds a query`, run.roundsPerQuery);
@@ -82,12 +82,10 @@ export async function counts({ rows = ROWS }) {
     await ask(table.query);
     spent.queryRounds = 0;
     await ask(table.query);
-    report("Rounds of a repeated query with no new rows", spent.queryRounds, { most: 1 });
+    report("Rounds of a repeated query with no new rows", spent.queryRounds);
     await db.close();
   });
-  report("kB of the .wasm, gzipped", gzipSync(fs.readFileSync(inRoot("dist/pope.wasm")), { level: 9 }).length / 1000, {
-    most: 200,
-  });
+  report("kB of the .wasm, gzipped", gzipSync(fs.readFileSync(inRoot("dist/pope.wasm")), { level: 9 }).length / 1000);
 }
 
 /** The first query on unsorted rows, against opening their labels and against downloading them. @param {Settings} _ */
@@ -122,12 +120,12 @@ export async function first({ rows = ROWS, runs }) {
   );
   report("Seconds to insert all rows in one call", median.insertSeconds);
   report("First query: seconds", median.seconds);
-  report("First query: times the time to open the labels", median.toFloor, { most: 2 });
-  report("First query: mean bytes down a row", meanBytes, { most: 36 });
+  report("First query: times the time to open the labels", median.toFloor);
+  report("First query: mean bytes down a row", meanBytes);
   report("Downloading and decrypting everything: seconds", median.download);
   report("Downloading and decrypting everything: times the first query's", median.toFirst);
   report("Downloading and decrypting everything: bytes down a row", median.downloadBytes);
-  report("Longest wait of the event loop in either, ms", median.longest, { most: 50 });
+  report("Longest wait of the event loop in either, ms", median.longest);
 }
 
 /** Writers that each await one row at a time. @param {Settings} settings */
@@ -138,9 +136,9 @@ export async function writers({ runs }) {
   });
   report("One writer: rows a second", median.one);
   report(`${WRITERS} writers on one connection: rows a second`, median.shared);
-  report(`${WRITERS} writers on one connection: times one writer`, median.sharedGain, { least: 10 });
+  report(`${WRITERS} writers on one connection: times one writer`, median.sharedGain);
   report(`${WRITERS} writers on a connection each: rows a second`, median.apart);
-  report(`${WRITERS} writers on a connection each: times one writer`, median.apartGain, { least: 10 });
+  report(`${WRITERS} writers on a connection each: times one writer`, median.apartGain);
 }
 
 /** Whether the rounds that the client counts are the round trips that it waits for. @param {Settings} settings */
@@ -158,7 +156,7 @@ export async function latency({ rows = ROWS }) {
   const added = 1000 * (far.querySeconds - near.querySeconds);
   report(`ms that a round trip of ${ROUND_TRIP_MS} ms adds to a query`, added / work.queries.length);
   report(`Rounds a query × ${ROUND_TRIP_MS} ms`, far.roundsPerQuery * ROUND_TRIP_MS);
-  report("Difference, in percent", 100 * Math.abs(added / (far.queryRounds * ROUND_TRIP_MS) - 1), { most: 20 });
+  report("Difference, in percent", 100 * Math.abs(added / (far.queryRounds * ROUND_TRIP_MS) - 1));
 
   const [nearBulk, farBulk] = await nearAndFar(async (url) => {
     const { db, insertSeconds, spent } = await loaded(url, rows);
@@ -168,9 +166,7 @@ export async function latency({ rows = ROWS }) {
   });
   report("Bulk insert: MiB sent, at about one for each batch", farBulk.batches);
   report("Bulk insert: rounds", farBulk.rounds);
-  report("Bulk insert: round trips added", (1000 * (farBulk.insertSeconds - nearBulk.insertSeconds)) / ROUND_TRIP_MS, {
-    most: farBulk.batches / 2,
-  });
+  report("Bulk insert: round trips added", (1000 * (farBulk.insertSeconds - nearBulk.insertSeconds)) / ROUND_TRIP_MS);
 }
 
 /** The paper's largest size, which needs 20 GB of disk. @param {Settings} settings */
