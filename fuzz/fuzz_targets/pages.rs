@@ -7,7 +7,7 @@
 use arbitrary::Arbitrary;
 use libfuzzer_sys::fuzz_target;
 use pope_core::Result;
-use pope_core::protocol::Bytes;
+use pope_core::protocol::{Bytes, Mark};
 use pope_core::store::{Changes, Lane, MemoryStore, Page, Store, TreeKey, format};
 use pope_fuzz::edit::{ByteEdit, Number};
 use pope_fuzz::scene::{Action, Conditions, NAME, ROWS, Range, Scene, play};
@@ -81,7 +81,7 @@ async fn damage(
     let (checkpoint, mut changes) = (store.read_tree(tree).await?, Changes::default());
     match record {
         Record::Catalog => {
-            store.swap_entry(entry.key, entry.version, None, edited(0, &entry.record)).await?;
+            store.swap_entry(entry.key, entry.version, None, edited(0, &entry.record), entry.mark).await?;
         }
         Record::Labels { deletes, count } => {
             let number = if deletes { Lane::DELETES } else { 1 };
@@ -117,7 +117,7 @@ async fn replace_page(
     let count = count.map_or(old.count, |count| count.replacing(old.count.into()) as u32);
     let labels = rewrap(count.into(), &old.labels, labels);
     let rows = rewrap(u32::from_le_bytes(*labels.last_chunk().unwrap()).into(), &old.rows, rows);
-    store.swap_pages(lane, &[old.info()], vec![Page { first: 0, count, labels, rows }]).await?;
+    store.swap_pages(lane, &[old.info()], vec![Page { first: 0, count, labels, rows }], Mark::default()).await?;
     Ok(())
 }
 

@@ -23,6 +23,8 @@ pub mod session;
 #[cfg(feature = "engine")]
 pub mod store;
 #[cfg(feature = "engine")]
+mod sync;
+#[cfg(feature = "engine")]
 mod tree;
 
 pub use error::{Code, Error, Result, Retry};

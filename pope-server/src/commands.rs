@@ -3,7 +3,7 @@
 use crate::auth::secrets::Secrets;
 use crate::auth::token;
 use crate::cli::{Keys, SecretChange, Selection, Token, say};
-use crate::host::{self, Tokio};
+use crate::host;
 use crate::store::postgres::Access;
 use crate::store::{Backend, Location, Remote, all_names};
 use pope_core::engine::{Engine, Options, Report};
@@ -46,7 +46,7 @@ pub async fn copy(selection: Selection) -> Result<()> {
     let names = selected(&selection, &*source).await?;
     let missing = || Code::InvalidValue.error("name the database to copy to, with --database");
     let destination = selection.remote.open(Access::Create).await?.ok_or_else(missing)?;
-    let engine = Engine::new(source.clone(), Arc::new(Tokio), Options::default());
+    let engine = Backend::Sqlite(source.clone()).engine(Options::default());
     let mut failed = 0;
     for name in &names {
         let outcome = async {
@@ -127,7 +127,7 @@ async fn open(
     access: Access,
 ) -> Result<(Backend, Arc<Engine>, Vec<String>)> {
     let backend = selection.location.open(&selection.remote, access).await?;
-    let engine = Engine::new(backend.store(), Arc::new(Tokio), Options::default());
+    let engine = backend.engine(Options::default());
     let names = selected(selection, &*backend.store()).await?;
     Ok((backend, engine, names))
 }

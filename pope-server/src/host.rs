@@ -35,3 +35,8 @@ pub fn random() -> [u8; 32] {
     SystemRandom::new().fill(&mut bytes).expect("the system has a source of randomness");
     bytes
 }
+
+pub fn random_number() -> u64 {
+    let bytes = random();
+    u64::from_le_bytes(std::array::from_fn(|byte| bytes[byte]))
+}

@@ -57,7 +57,8 @@ pub async fn serve(options: Serve) -> Result<()> {
         .map(|root| Site::new(root, private.into_iter().flatten().collect()))
         .transpose()?;
 
-    let store = options.keys.location.open(&options.remote, Access::Create).await?.store();
+    let backend = options.keys.location.open(&options.remote, Access::Create).await?;
+    let store = backend.store();
     if store.is_shared() && !options.no_auth && !options.keys.path().exists() {
         tracing::warn!(
             "making a new secret file; every server on this database needs the same one"
@@ -71,11 +72,7 @@ pub async fn serve(options: Serve) -> Result<()> {
     // proportion to the cache. A quarter of the operator's figure is left for that.
     let cache_bytes = (options.cache_mib as usize).saturating_mul(3 << 18);
     let grace = Duration::from_secs(options.compact_grace);
-    let engine = Engine::new(
-        store.clone(),
-        Arc::new(Tokio),
-        engine::Options { cache_bytes, grace, ..Default::default() },
-    );
+    let engine = backend.engine(engine::Options { cache_bytes, grace, ..Default::default() });
     let limits = session::Options { rate: options.rate_limit };
     let server = Arc::new(Server {
         service: Service::new(engine.clone(), Arc::new(Tokio), authority, limits),

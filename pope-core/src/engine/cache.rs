@@ -1,8 +1,8 @@
 //! One bounded cache for the pages of all logs and trees, with second-chance eviction.
 
-use super::lock;
 use crate::store::page::LogPage;
 use crate::store::{Lane, TreeKey};
+use crate::sync::lock;
 use crate::tree::Entries;
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::mem;

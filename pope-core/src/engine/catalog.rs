@@ -1,9 +1,12 @@
 //! Finding, creating and dropping collections.
 
-use super::collection::{Collection, Record, not_found};
-use super::{Engine, lock};
-use crate::protocol::{Bytes, CollectionId, CollectionInfo, Epoch, Settings, Target, Write};
-use crate::{Code, Result, limits};
+use super::Engine;
+use super::collection::Collection;
+use super::errors::not_found;
+use super::record::{Record, checked_epoch};
+use crate::protocol::{Bytes, CollectionId, CollectionInfo, Settings, Target, Write};
+use crate::sync::lock;
+use crate::{Result, limits};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -11,22 +14,14 @@ impl Engine {
     /// A collection, with all that any server has acknowledged so far.
     pub(super) async fn open(&self, name: &str) -> Result<Arc<Collection>> {
         limits::check_name(name)?;
-        if let Some(collection) = self.loaded(name) {
-            if !self.context.store.is_shared() {
-                return Ok(collection);
-            }
-            match collection.refresh().await {
-                // The name may belong to a new collection by now.
-                Err(_) if !collection.claim() => {}
-                outcome => return outcome.map(|()| collection),
-            }
+        if let Some(collection) = self.confirmed(name).await? {
+            return Ok(collection);
         }
         let _loading = self.catalog.lock().await;
-        let entry = self.context.store.entry(name).await?.ok_or_else(not_found)?;
-        if let Some(collection) = self.loaded(name).filter(|collection| collection.key == entry.key)
-        {
-            return collection.learn(&entry).map(|()| collection);
+        if let Some(collection) = self.confirmed(name).await? {
+            return Ok(collection);
         }
+        let entry = self.context.store.entry(name).await?.ok_or_else(not_found)?;
         let collection = Arc::new(Collection::new(self.context.clone(), name, &entry)?);
         lock(&self.collections).insert(name.into(), collection.clone());
         Ok(collection)
@@ -79,21 +74,22 @@ impl Engine {
         }
         self.context.store.remove(entry.key).await?;
         if let Some(collection) = lock(&self.collections).remove(name) {
-            collection.mark_dropped();
+            collection.history.end(not_found());
         }
         self.context.unreclaimed.store(true, Relaxed);
         Ok(())
     }
 
+    /// The loaded collection of this name, unless the store now has another, or another history.
+    async fn confirmed(&self, name: &str) -> Result<Option<Arc<Collection>>> {
+        let Some(collection) = self.loaded(name) else { return Ok(None) };
+        match collection.history.confirm().await {
+            Err(_) if collection.history.ending().is_some() => Ok(None),
+            outcome => outcome.map(|()| Some(collection)),
+        }
+    }
+
     fn loaded(&self, name: &str) -> Option<Arc<Collection>> {
         lock(&self.collections).get(name).filter(|collection| collection.claim()).cloned()
     }
-}
-
-pub(super) fn checked_epoch(number: u32, settings: Settings, header: Bytes) -> Result<Epoch> {
-    settings.check()?;
-    if header.len() > limits::HEADER_BYTES {
-        return Err(Code::TooLarge.error("the header is larger than 256 KiB"));
-    }
-    Ok(Epoch { number, settings, header })
 }

@@ -1,12 +1,14 @@
 //! Loading an index's tree from its checkpoint, and saving it.
 
-use super::collection::IDLE;
-use super::index::{Index, Locked};
-use super::{Context, Host, interrupted};
+use super::context::{Context, IDLE};
+use super::errors::interrupted;
+use super::index::{Index, Locked, contain};
 use crate::Result;
+use crate::protocol::Mark;
 use crate::store::Changes;
 use crate::tree::Tree;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 /// While checkpoints fail, as on a full disk, queries go on with this much more memory.
@@ -23,9 +25,11 @@ pub(super) struct Loaded {
     pub version: u64,
     /// Set once the store is known to have a later version.
     pub stale: bool,
+    /// Why the stored checkpoint was set aside, until this tree has replaced it.
+    pub replaces: Option<&'static str>,
     /// The count of deletes that must be out of the tree before it is read.
     pub sweep_to: u64,
-    /// The turn in which `version` was last seen to be the store's. No turn has the number 0.
+    /// The lease in which `version` was last seen to be the store's. No lease has the number 0.
     checked_in: u64,
     saved_pivots: usize,
     unsaved_since: Option<u64>,
@@ -40,9 +44,10 @@ pub(super) struct Loaded {
 impl Loaded {
     fn new(context: Arc<Context>, tree: Tree, version: u64, checked_in: u64) -> Self {
         Self {
-            generation: random(&*context.host),
+            generation: context.random(),
             version,
             stale: false,
+            replaces: None,
             checked_in,
             sweep_to: tree.watermark().deletes,
             saved_pivots: tree.pivot_positions().len(),
@@ -76,27 +81,52 @@ impl Index {
     /// Locks the tree, after loading it if there is none or another server has saved a later one.
     pub async fn load(&self) -> Result<Locked<'_>> {
         let mut guard = self.state.lock().await;
-        let (store, turn) = (&self.context().store, self.turns.number());
         self.notice_later_checkpoint(&mut guard).await?;
         guard.take_if(|loaded| loaded.stale);
         if guard.is_none() {
-            let checkpoint = store.read_tree(self.key).await?;
-            let tree = if checkpoint.nodes.is_empty() {
-                Tree::new(random(&*self.context().host), self.fanout.into(), self.column.len())
-            } else {
-                Tree::load(checkpoint.nodes, self.fanout.into(), self.column.len())?
-            };
-            *guard = Some(Loaded::new(self.log.context.clone(), tree, checkpoint.version, turn));
+            *guard = Some(self.read_checkpoint().await?);
         }
         Ok(Locked::new(self, guard))
     }
 
-    /// Asks the store once in each turn, since other servers save only in their own.
+    /// The stored tree, or a new one if there is none that can be trusted.
+    async fn read_checkpoint(&self) -> Result<Loaded> {
+        let (context, lease) = (self.log.context(), self.holder.number());
+        let checkpoint = context.store.read_tree(self.key).await?;
+        let (fanout, width) = (self.fanout.into(), self.column.len());
+        let loaded = |tree| Loaded::new(context.clone(), tree, checkpoint.version, lease);
+        let replaces = if self.condemned.swap(false, Relaxed) {
+            Some("it broke an invariant")
+        } else if checkpoint.nodes.is_empty() {
+            None
+        } else {
+            let (tree, mark) = Tree::load(checkpoint.nodes, context.random(), fanout, width)?;
+            if self.fits_log(&tree, mark).await? {
+                return Ok(loaded(tree));
+            }
+            Some("it was built from rows that the log has lost")
+        };
+        context.count(|metrics| metrics.trees_rebuilt += u64::from(replaces.is_some()));
+        let mut new = loaded(Tree::new(context.random(), fanout, width));
+        new.replaces = replaces;
+        Ok(new)
+    }
+
+    /// Whether a stored tree grew from this history of the log. One of format 1 has no mark.
+    async fn fits_log(&self, tree: &Tree, mark: Option<Mark>) -> Result<bool> {
+        let history = &self.log.history;
+        // Another server may have saved it with rows that this one has not heard of.
+        history.confirm().await?;
+        let within = history.state().head.covers(tree.watermark());
+        Ok(within && history.holds(mark.unwrap_or_default()).await?)
+    }
+
+    /// Asks the store once in each lease, since other servers save only in their own.
     pub async fn notice_later_checkpoint(&self, loaded: &mut Option<Loaded>) -> Result<()> {
-        let turn = self.turns.number();
-        if let Some(loaded) = loaded.as_mut().filter(|loaded| loaded.checked_in != turn) {
+        let lease = self.holder.number();
+        if let Some(loaded) = loaded.as_mut().filter(|loaded| loaded.checked_in != lease) {
             loaded.stale |= self.context().store.tree_version(self.key).await? != loaded.version;
-            loaded.checked_in = turn;
+            loaded.checked_in = lease;
         }
         Ok(())
     }
@@ -107,19 +137,19 @@ impl Index {
         let since =
             guard.as_ref().filter(|loaded| !loaded.stale).and_then(|loaded| loaded.unsaved_since);
         if since.is_some_and(|since| self.context().age(since) >= age) {
-            Locked::new(self, guard).save().await?;
+            contain(async { Locked::new(self, guard).save().await }).await?;
         }
         Ok(())
     }
 
     /// Throws the tree away. The index starts again as one unsorted buffer.
     pub async fn discard(self: &Arc<Self>) -> Result<()> {
-        let _turn = self.take_turn().await;
+        let _lease = self.take_lease().await;
         let mut guard = self.state.lock().await;
         *guard = None;
         let store = &self.context().store;
-        let (version, clear) =
-            (store.tree_version(self.key).await?, Changes { clear: true, ..Changes::default() });
+        let version = store.tree_version(self.key).await?;
+        let clear = Changes { clear: true, ..self.no_changes() };
         let cleared = store.swap_tree(self.key, version, clear).await?;
         if cleared {
             Ok(())
@@ -128,12 +158,19 @@ impl Index {
         }
     }
 
+    /// What each change of the checkpoint starts from.
+    fn no_changes(&self) -> Changes {
+        let (known, skip) = (self.log.history.mark(), self.context().random() as u32);
+        Changes { known, skip, ..Changes::default() }
+    }
+
     /// Whether it can leave memory with nothing lost.
     pub fn is_idle(&self) -> bool {
         let unused = |loaded: &Loaded| {
             loaded.stale || (loaded.tree.is_saved() && self.context().age(loaded.used) >= IDLE)
         };
-        self.state.try_lock().is_some_and(|guard| guard.as_ref().is_none_or(unused))
+        !self.condemned.load(Relaxed)
+            && self.state.try_lock().is_some_and(|guard| guard.as_ref().is_none_or(unused))
     }
 }
 
@@ -157,26 +194,30 @@ impl Locked<'_> {
         Ok(())
     }
 
-    /// Writes a checkpoint. If another server's came first, this tree is marked stale instead.
+    /// Writes a checkpoint. If another server's came first, or the store has gone back in time, this
+    /// tree is marked stale instead.
     pub async fn save(&mut self) -> Result<()> {
         let (key, context) = (self.index.key, self.index.context());
+        let (cache_key, mut changes) = (self.index.cache_key(), self.index.no_changes());
         let loaded = self.loaded_mut();
         // A sweep under way has listed its pages, so none may be joined.
         let sweeping = loaded.tree.watermark().deletes < loaded.sweep_to;
         // The encoded copies of the pages take as much again.
         context.cache.make_room(loaded.tree.resident());
-        let changes = loaded.tree.changes(|id| context.cache.buffer(key, id).filter(|_| !sweeping));
-        let dead = changes.dead_buffers.clone();
+        let cached = |id| context.cache.buffer(cache_key, id).filter(|_| !sweeping);
+        loaded.tree.add_changes(&mut changes, cached);
+        changes.clear = loaded.replaces.is_some();
+        let (dead, version) = (changes.dead_buffers.clone(), changes.version_after(loaded.version));
         let swapped = context.store.swap_tree(key, loaded.version, changes).await;
         // After an error, the checkpoint may have been committed all the same.
         if !swapped.inspect_err(|_| loaded.checked_in = 0)? {
             loaded.stale = true;
             return Ok(());
         }
-        context.cache.remove_buffers(key, &dead);
+        context.cache.remove_buffers(cache_key, &dead);
         context.cache.recount_unsaved(std::mem::take(&mut loaded.accounted), 0);
-        loaded.tree.saved(|id, entries| context.cache.add_buffer(key, id, entries));
-        loaded.version += 1;
+        loaded.tree.saved(|id, entries| context.cache.add_buffer(cache_key, id, entries));
+        (loaded.version, loaded.replaces) = (version, None);
         loaded.saved_pivots = loaded.tree.pivot_positions().len();
         loaded.unsaved_since = None;
         context.count(|metrics| metrics.checkpoints += 1);
@@ -186,16 +227,18 @@ impl Locked<'_> {
 
 impl Drop for Locked<'_> {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            // The tree may be half changed, so nobody else must see it.
+            self.index.condemned.store(true, Relaxed);
+            self.loaded_mut().stale = true;
+            return;
+        }
         let now = self.index.context().host.now();
         let loaded = self.loaded_mut();
         loaded.account();
         loaded.used = now;
-        if !loaded.tree.is_saved() {
+        if !loaded.tree.is_saved() || loaded.replaces.is_some() {
             loaded.unsaved_since.get_or_insert(now);
         }
     }
-}
-
-pub(super) fn random(host: &dyn Host) -> u64 {
-    host.seed().first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
 }

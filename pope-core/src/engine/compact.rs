@@ -1,12 +1,14 @@
 //! Compaction: merge small pages, erase deleted rows, and remove old epochs.
 
 use super::Engine;
-use super::collection::{Collection, Record};
+use super::collection::Collection;
+use super::errors::interrupted;
+use super::index::contain;
 use super::log::Log;
+use super::record::{Record, Retired};
 use crate::Result;
-use crate::protocol::Snapshot;
 use crate::store::page::{LogPage, PAGE_BYTES, PAGE_SPAN, PageWriter};
-use crate::store::{Page, PageInfo};
+use crate::store::{Extent, Page, PageInfo};
 use roaring::RoaringTreemap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -102,12 +104,12 @@ impl Collection {
             self.sweep_trees(&state.record, head).await?;
         }
 
-        let expired = |old: &&super::collection::Retired| {
+        let expired = |old: &&Retired| {
             overdue(old.since) || (ripe(old.since) && !self.has_readers(old.number))
         };
         let gone: Vec<u32> =
             state.record.retired.iter().filter(expired).map(|old| old.number).collect();
-        let compacted = Snapshot { rows: merged, deletes: horizon };
+        let compacted = Extent { rows: merged, deletes: horizon };
         let progressed = compacted != done || !gone.is_empty();
         let record = self.update(|record| {
             record.retired.retain(|old| !gone.contains(&old.number));
@@ -120,20 +122,21 @@ impl Collection {
         let epochs =
             retired.iter().map(|old| old.number).chain(info.pending.map(|pending| pending.number));
         let keep: Vec<u32> = epochs.chain([info.current.number]).collect();
-        context.store.prune(self.key, info.next_epoch, &keep, context.host.now()).await?;
+        let known = self.history.mark();
+        context.store.prune(self.key, info.next_epoch, &keep, context.host.now(), known).await?;
         context.store.seal(self.log(current.number, &current.settings).lane, merged).await?;
         context.count(|metrics| metrics.compactions += u64::from(progressed));
         Ok(erasing || !gone.is_empty() || saved >= WORTH_RECLAIMING)
     }
 
     /// Takes the labels of deleted rows out of the stored trees, even those that nobody queries.
-    async fn sweep_trees(&self, record: &Record, head: Snapshot) -> Result<()> {
+    async fn sweep_trees(&self, record: &Record, head: Extent) -> Result<()> {
         let current = &record.info.current;
         for number in 0..current.settings.widths.len() as u8 {
             let index = self.index(current.number, &current.settings, number)?;
             if self.context.store.tree_version(index.key).await? > 0 || !index.is_idle() {
-                let _turn = index.take_turn().await;
-                index.open(head).await?.save().await?;
+                let _lease = index.take_lease().await;
+                contain(async { index.open(head).await?.save().await }).await?;
             }
         }
         Ok(())
@@ -155,7 +158,7 @@ async fn repack(
     let is_small =
         |page: &PageInfo| page.bytes < PAGE_BYTES as u64 / 2 && page.count < PAGE_SPAN / 2;
     while !range.is_empty() {
-        let listed = log.context.store.list_pages(log.lane, range.start, LISTED).await?;
+        let listed = log.context().store.list_pages(log.lane, range.start, LISTED).await?;
         let Some(last) = listed.last().filter(|last| last.end() > range.start) else { break };
         range.start = last.end();
         let wanted = |page: &PageInfo| is_small(page) || holds_doomed(page);
@@ -174,9 +177,12 @@ async fn repack(
 }
 
 async fn rewrite(log: &Log, run: &[PageInfo], doomed: &RoaringTreemap) -> Result<usize> {
-    let store = &log.context.store;
+    let store = &log.context().store;
     let firsts: Vec<u64> = run.iter().map(|page| page.first).collect();
     let old = store.pages_at(log.lane, &firsts, usize::MAX).await?;
+    // The pages may reach past the head that this server knew of.
+    log.history.confirm().await?;
+    let known = log.history.mark();
     let mut writer = PageWriter::new(firsts[0]);
     let (mut end, mut erased) = (firsts[0], false);
     for page in &old {
@@ -203,9 +209,9 @@ async fn rewrite(log: &Log, run: &[PageInfo], doomed: &RoaringTreemap) -> Result
     if unchanged && !erased && saved == 0 {
         return Ok(0);
     }
-    if !unchanged || !store.swap_pages(log.lane, run, new).await? {
-        return Err(super::interrupted("another server is compacting the collection"));
+    if !unchanged || !store.swap_pages(log.lane, run, new, known).await? {
+        return Err(interrupted("another server is compacting the collection"));
     }
-    log.context.cache.remove_log_pages(log.lane, firsts[0]..end);
+    log.context().cache.remove_log_pages(log.cache_key(), firsts[0]..end);
     Ok(saved)
 }

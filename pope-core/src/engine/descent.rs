@@ -6,10 +6,9 @@
 
 use super::host::{Exchange, receive};
 use super::index::{Index, Locked};
-use super::turn::Turn;
-use crate::protocol::{
-    Labels, Node, Reply, Request, Routes, Run, Snapshot, Step, malformed, varint,
-};
+use super::lease::Lease;
+use crate::protocol::{Labels, Node, Reply, Request, Routes, Run, Step, malformed, varint};
+use crate::store::Extent;
 use crate::tree::{Entries, Frontier, Gap, NodeId, Page, Planned};
 use crate::{Result, limits};
 use std::collections::VecDeque;
@@ -24,9 +23,9 @@ const PATIENCE: Duration = Duration::from_secs(120);
 /// One query's way down a tree.
 pub(super) struct Descent<'a> {
     pub index: &'a Index,
-    pub turn: Turn,
+    pub lease: Lease,
     pub generation: u64,
-    pub snapshot: Snapshot,
+    pub snapshot: Extent,
     pub frontier: Frontier,
     /// Where each endpoint is known to lie.
     pub endpoints: Vec<Gap>,
@@ -113,7 +112,7 @@ impl<'a> Descent<'a> {
     }
 
     async fn resume(&mut self) -> Result<Locked<'a>> {
-        self.turn.renew().await;
+        self.lease.renew().await;
         self.index.resume(self.generation).await
     }
 

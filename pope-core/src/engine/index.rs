@@ -3,21 +3,23 @@
 //! The lock on a tree is held across reads of the store, and never while waiting for a client.
 
 use super::checkpoint::Loaded;
-use super::log::{Log, add_positions, outlived};
-use super::turn::Turns;
-use super::{Context, interrupted};
-use crate::protocol::Snapshot;
-use crate::store::TreeKey;
+use super::context::Context;
+use super::errors::{interrupted, outlived};
+use super::lease::LeaseHolder;
+use super::log::{Log, add_positions};
 use crate::store::format::damaged;
+use crate::store::{Extent, TreeKey};
 use crate::tree::{Entries, Filter, Newer, NodeId, Page, ROOT, Source, Tree};
-use crate::{Error, Result};
+use crate::{Code, Error, Result};
 use async_lock::MutexGuard;
-use futures_util::future::try_join_all;
+use futures_util::FutureExt;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use roaring::RoaringTreemap;
 use std::ops::Range;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 /// How many pages are read at a time when there may be any number.
 const PAGES_AT_ONCE: usize = 128;
@@ -32,7 +34,9 @@ pub(super) struct Index {
     pub log: Log,
     pub deletes: Log,
     pub state: async_lock::Mutex<Option<Loaded>>,
-    pub turns: Turns,
+    /// Set when the tree has broken an invariant. Its checkpoint is then not trusted either.
+    pub condemned: AtomicBool,
+    pub holder: LeaseHolder,
 }
 
 /// An index under its lock, with its tree loaded.
@@ -43,16 +47,21 @@ pub(super) struct Locked<'a> {
 
 impl Index {
     pub fn new(key: TreeKey, fanout: u8, column: Range<usize>, log: Log, deletes: Log) -> Self {
-        let (state, turns) = Default::default();
-        Self { key, fanout, column, log, deletes, state, turns }
+        let (state, condemned, holder) = Default::default();
+        Self { key, fanout, column, log, deletes, state, condemned, holder }
     }
 
     pub fn context(&self) -> &Context {
-        &self.log.context
+        self.log.context()
     }
 
-    /// Locks the newest tree, with the log up to `head` in it. The caller should hold a turn.
-    pub async fn open(&self, head: Snapshot) -> Result<Locked<'_>> {
+    /// The tree's name in the cache.
+    pub fn cache_key(&self) -> TreeKey {
+        TreeKey { collection: self.log.history.cache_key, ..self.key }
+    }
+
+    /// Locks the newest tree, with the log up to `head` in it. The caller should hold a lease.
+    pub async fn open(&self, head: Extent) -> Result<Locked<'_>> {
         let mut locked = self.load().await?;
         locked.tree_mut().insert_up_to(head.rows);
         locked.loaded_mut().sweep_to = locked.loaded().sweep_to.max(head.deletes);
@@ -110,10 +119,11 @@ impl<'a> Locked<'a> {
         deleted: &RoaringTreemap,
     ) -> Result<Vec<Arc<Entries>>> {
         let Index { key, column, log, .. } = self.index;
-        let Context { cache, store, .. } = &*log.context;
+        let Context { cache, store, .. } = self.index.context();
+        let cache_key = self.index.cache_key();
         let held = |page: &Page| match &page.source {
             Source::Memory(entries) => Some(entries.clone()),
-            Source::Stored => cache.buffer(*key, page.id),
+            Source::Stored => cache.buffer(cache_key, page.id),
             Source::Log => None,
         };
         let mut read: Vec<Option<Arc<Entries>>> = pages.iter().map(held).collect();
@@ -121,12 +131,10 @@ impl<'a> Locked<'a> {
             .filter(|&at| read[at].is_none())
             .partition(|&at| matches!(pages[at].source, Source::Log));
         let erased = |position| if deleted.contains(position) { Ok(()) } else { Err(outlived()) };
-        let from_log = in_log
-            .iter()
-            .map(|&at| log.entries(pages[at].oldest..pages[at].newest + 1, column.clone(), erased));
-        for (entries, &at) in
-            try_join_all(from_log.collect::<Vec<_>>()).await?.into_iter().zip(&in_log)
-        {
+        let ranges: Vec<_> =
+            in_log.iter().map(|&at| pages[at].oldest..pages[at].newest + 1).collect();
+        let from_log = log.entries(ranges, column.clone(), erased).await?;
+        for (entries, &at) in from_log.into_iter().zip(&in_log) {
             read[at] = Some(Arc::new(entries));
         }
         if !stored.is_empty() {
@@ -136,7 +144,7 @@ impl<'a> Locked<'a> {
             {
                 let Some(bytes) = bytes else { break };
                 let entries = Arc::new(Entries::decode(id, &bytes, column.len())?);
-                cache.add_buffer(*key, id, entries.clone());
+                cache.add_buffer(cache_key, id, entries.clone());
                 read[at] = Some(entries);
             }
         }
@@ -182,7 +190,7 @@ impl<'a> Locked<'a> {
     pub async fn positions(
         &mut self,
         nodes: Vec<NodeId>,
-        snapshot: Snapshot,
+        snapshot: Extent,
     ) -> Result<RoaringTreemap> {
         let mut positions = self.swept_since(snapshot).await?;
         let mut pending = Vec::new();
@@ -199,7 +207,7 @@ impl<'a> Locked<'a> {
     }
 
     /// The rows of a snapshot that later deletes have taken out of the tree.
-    pub async fn swept_since(&self, snapshot: Snapshot) -> Result<RoaringTreemap> {
+    pub async fn swept_since(&self, snapshot: Extent) -> Result<RoaringTreemap> {
         let mut positions =
             self.index.deletes.deleted(snapshot.deletes..self.tree().watermark().deletes).await?;
         positions.remove_range(snapshot.rows..);
@@ -207,7 +215,7 @@ impl<'a> Locked<'a> {
     }
 
     /// Finds the entries that are newer than a snapshot.
-    pub async fn newer(&mut self, snapshot: Snapshot) -> Result<Newer> {
+    pub async fn newer(&mut self, snapshot: Extent) -> Result<Newer> {
         let mut newer = Newer::default();
         if self.tree().watermark().rows > snapshot.rows {
             let recent = self
@@ -311,6 +319,18 @@ impl<'a> Locked<'a> {
             self.save_if_full(SWEPT_BYTES).await?;
         }
     }
+}
+
+/// Runs work on a tree, and turns a broken invariant into an error that names it. The tree's lock
+/// has condemned the tree by then, so the next query starts a new one.
+pub(super) async fn contain<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    AssertUnwindSafe(work).catch_unwind().await.unwrap_or_else(|panic| {
+        let message = panic.downcast_ref::<String>().map(String::as_str);
+        let cause = message.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no cause given");
+        Err(Code::Storage.error(format!(
+            "an index failed ({cause}), and will be built again from its rows; run the query again"
+        )))
+    })
 }
 
 fn replaced() -> Error {

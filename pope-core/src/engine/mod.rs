@@ -6,75 +6,36 @@ mod check;
 mod checkpoint;
 mod collection;
 mod compact;
+mod context;
 mod descent;
+mod errors;
+mod history;
 mod host;
 mod index;
+mod lease;
 mod log;
+mod record;
 mod rekey;
 mod results;
 mod search;
-mod turn;
+mod successors;
 mod write;
 
 pub use check::{Placed, Report};
+pub use context::{Metrics, Options};
 pub use host::{Exchange, Host};
 
+use crate::Result;
 use crate::protocol::{Reply, Request, malformed};
-use crate::store::Store;
-use crate::{Code, Result};
-use cache::Cache;
+use crate::store::{Leases, Store};
+use crate::sync::lock;
 use collection::Collection;
+use context::Context;
 use std::collections::HashMap;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-#[derive(Clone, Debug)]
-pub struct Options {
-    /// Memory for pages. Those that await a checkpoint may take a quarter of it, up to 64 MiB, and
-    /// the cache has whatever they leave.
-    pub cache_bytes: usize,
-    /// How long refinement may wait for a checkpoint.
-    pub checkpoint_after: Duration,
-    /// How long automatic compaction leaves deleted rows and old epochs, for queries that this
-    /// server cannot see: those that are reconnecting, or running on another server.
-    pub grace: Duration,
-}
-
-impl Options {
-    /// A checkpoint copies these pages and is one commit, so their share cannot grow without end.
-    fn unsaved_bytes(&self) -> usize {
-        (self.cache_bytes / 4).min(64 << 20)
-    }
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            cache_bytes: 256 << 20,
-            checkpoint_after: Duration::from_secs(5),
-            grace: Duration::from_secs(300),
-        }
-    }
-}
-
-/// Totals since the start, and current sizes. None names a collection.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Metrics {
-    pub rows_written: u64,
-    pub rows_deleted: u64,
-    pub searches: u64,
-    pub steps: u64,
-    pub labels_sent: u64,
-    pub rows_sent: u64,
-    pub checkpoints: u64,
-    pub compactions: u64,
-    /// Pivots that were dropped unsaved, because another server's checkpoint came first.
-    pub pivots_discarded: u64,
-    pub cache_bytes: u64,
-    pub unsaved_bytes: u64,
-}
-
+/// Serves every collection of one store.
 pub struct Engine {
     context: Arc<Context>,
     collections: Mutex<HashMap<String, Arc<Collection>>>,
@@ -82,46 +43,16 @@ pub struct Engine {
     catalog: async_lock::Mutex<()>,
 }
 
-/// What all collections share.
-struct Context {
-    /// This server's name in the lines of a shared store.
-    id: u64,
-    store: Arc<dyn Store>,
-    host: Arc<dyn Host>,
-    options: Options,
-    cache: Cache,
-    /// Permits to read rows from the store.
-    reads: async_lock::Semaphore,
-    metrics: Mutex<Metrics>,
-    /// Whether the store's files may hold data that was erased or dropped.
-    unreclaimed: AtomicBool,
-}
-
-impl Context {
-    fn count(&self, add: impl FnOnce(&mut Metrics)) {
-        add(&mut lock(&self.metrics));
-    }
-
-    /// The milliseconds since a time of the host's clock.
-    fn age(&self, since: u64) -> Duration {
-        Duration::from_millis(self.host.now().saturating_sub(since))
-    }
-}
-
 impl Engine {
-    pub fn new(store: Arc<dyn Store>, host: Arc<dyn Host>, options: Options) -> Arc<Self> {
-        let context = Context {
-            id: if store.is_shared() { checkpoint::random(&*host) } else { 0 },
-            store,
-            host,
-            cache: Cache::new(options.cache_bytes, options.unsaved_bytes()),
-            reads: async_lock::Semaphore::new(log::READS),
-            options,
-            metrics: Mutex::default(),
-            unreclaimed: AtomicBool::new(false),
-        };
+    /// With `leases`, the servers that share the store refine each tree one at a time.
+    pub fn new(
+        store: Arc<dyn Store>,
+        leases: Option<Arc<dyn Leases>>,
+        host: Arc<dyn Host>,
+        options: Options,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            context: Arc::new(context),
+            context: Arc::new(Context::new(store, leases, host, options)),
             collections: Mutex::default(),
             catalog: async_lock::Mutex::new(()),
         })
@@ -140,24 +71,30 @@ impl Engine {
             Request::ChangeHeader { target, old, new } => {
                 Reply::Collection(self.find(&target).await?.change_header(&target, old, new).await?)
             }
-            Request::Write(write) => {
-                Reply::Written(self.find_for_write(&write).await?.write(write).await?)
-            }
+            Request::Write(write) => self.write(write).await?,
             Request::Rekey { target, epoch, step } => {
                 self.find(&target).await?.rekey(&target, epoch, step).await?
             }
             Request::Leakage { target, index } => {
-                let reading = self.find(&target).await?.read(&target, None)?;
-                Reply::Leakage(reading.explain(reading.leakage(index).await).await?)
+                let reading = self.find(&target).await?.read(&target, None).await?;
+                let outcome = index::contain(reading.leakage(index)).await;
+                Reply::Leakage(reading.reclassify_storage_error(outcome).await?)
             }
             Request::Search(search) => {
-                let reading =
-                    self.find(&search.target).await?.read(&search.target, search.snapshot)?;
-                return reading.explain(reading.search(search, exchange).await).await;
+                let target = &search.target;
+                let reading = self.find(target).await?.read(target, search.snapshot).await?;
+                let outcome = reading.search(search, exchange).await;
+                return reading.reclassify_storage_error(outcome).await;
             }
             Request::Scan { target, snapshot, from, limit } => {
-                let reading = self.find(&target).await?.read(&target, snapshot)?;
-                return reading.explain(reading.scan(from, limit, exchange).await).await;
+                let reading = self.find(&target).await?.read(&target, snapshot).await?;
+                let outcome = reading.scan(from, limit, exchange).await;
+                return reading.reclassify_storage_error(outcome).await;
+            }
+            Request::Successors { target, since, positions } => {
+                let reading = self.find(&target).await?.read(&target, None).await?;
+                let outcome = reading.successors(since, &positions, exchange).await;
+                return reading.reclassify_storage_error(outcome).await;
             }
             _ => return Err(malformed("request")),
         };
@@ -181,7 +118,7 @@ impl Engine {
     pub async fn checkpoint(&self) -> Result<()> {
         let saved = self.save_trees(Duration::ZERO).await;
         for index in self.indexes() {
-            index.end_turn().await;
+            index.end_lease().await;
         }
         saved
     }
@@ -205,14 +142,4 @@ impl Engine {
     fn indexes(&self) -> Vec<Arc<index::Index>> {
         lock(&self.collections).values().flat_map(|collection| collection.indexes()).collect()
     }
-}
-
-/// Nothing here panics while it holds a lock, so a poisoned one is still sound.
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// The error for a request that lost a race, and may simply be sent again.
-fn interrupted(why: &str) -> crate::Error {
-    Code::Conflict.error(format!("{why}; try again")).with_retry(crate::Retry::Again)
 }

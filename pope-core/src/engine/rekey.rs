@@ -3,9 +3,10 @@
 //! A rekey copies rows into the new epoch's lane at their old positions. So the deletes need no
 //! copying, and the switch is one swap of the record, made when no row is left to copy.
 
-use super::catalog::checked_epoch;
-use super::collection::{Collection, Record, Retired};
+use super::collection::Collection;
+use super::history::State;
 use super::log::add_positions;
+use super::record::{FENCE_MS, Record, Retired, checked_epoch};
 use crate::protocol::{
     Batch, Bytes, CollectionInfo, Epoch, Positions, Rekey, Reply, STAGE_SPAN, Settings, Target,
     malformed,
@@ -14,9 +15,6 @@ use crate::store::page::PageWriter;
 use crate::{Code, Error, Result};
 use roaring::RoaringTreemap;
 use std::ops::Range;
-
-/// How long a rekey may hold writes back.
-pub(super) const FENCE_MS: u64 = 1500;
 
 impl Collection {
     pub async fn change_header(
@@ -92,7 +90,7 @@ impl Collection {
         positions: &Positions,
         rows: &Batch,
     ) -> Result<()> {
-        let head = self.state().head;
+        let State { head, mark, .. } = self.state();
         let log = self.log(epoch, settings);
         let (positions, rows) = (positions.parse()?, rows.parse(log.stride)?);
         let in_range = positions.is_sorted_by(|a, b| a < b)
@@ -125,7 +123,7 @@ impl Collection {
         }
         pages.skip_to(range.end);
         // It fails only if another client has staged the same rows.
-        self.context.store.swap_pages(log.lane, &[], pages.finish()).await.map(drop)
+        self.context.store.swap_pages(log.lane, &[], pages.finish(), mark).await.map(drop)
     }
 
     async fn commit(&self, target: &Target, epoch: u32, fence: bool) -> Result<Reply> {
@@ -153,7 +151,7 @@ impl Collection {
             });
             fenced.await?;
             // The head must include every write that came before the fence.
-            self.refresh().await?;
+            self.history.refresh().await?;
         }
         Ok(Reply::Staged { copied })
     }

@@ -1,8 +1,8 @@
 //! Streaming a result's rows from the log, under flow control.
 
 use super::collection::Reading;
+use super::errors::outlived;
 use super::host::{Exchange, receive};
-use super::log::outlived;
 use crate::protocol::{Batch, BatchBuilder, Positions, Reply, Request, Rows, Summary, malformed};
 use crate::{Code, Result, limits};
 use roaring::RoaringTreemap;
@@ -42,7 +42,7 @@ impl Reading {
             live.remove_range(end..);
         }
         let counts = vec![snapshot.rows.saturating_sub(snapshot.deletes)];
-        let summary = Summary { snapshot, total: live.len(), counts, ..Summary::default() };
+        let summary = Summary { counts, ..self.summary(live.len()) };
         self.send_rows(summary, live, None, exchange).await
     }
 
@@ -55,7 +55,7 @@ impl Reading {
         column: Option<Range<usize>>,
         exchange: &mut dyn Exchange,
     ) -> Result<()> {
-        let context = &*self.log.context;
+        let context = self.log.context();
         let (mut summary, mut unconsumed) = (Some(summary), VecDeque::new());
         loop {
             let next: Vec<u64> = positions.iter().take(FRAME_ROWS).collect();

@@ -3,7 +3,7 @@
 use super::collection::Reading;
 use super::descent::Descent;
 use super::host::Exchange;
-use super::index::Locked;
+use super::index::{Locked, contain};
 use crate::Result;
 use crate::protocol::{
     Bytes, Direction, Goal, Hint, Leakage, PivotName, Search, Summary, Take, malformed,
@@ -11,6 +11,7 @@ use crate::protocol::{
 use crate::tree::{Frontier, Gap, NodeId, PivotId, Pursuit, ROOT, Tree, View};
 use roaring::RoaringTreemap;
 use std::collections::HashMap;
+use std::ops::Range;
 
 /// How a goal stands with the tree as it is.
 #[derive(Default)]
@@ -27,6 +28,17 @@ struct Course {
 
 impl Reading {
     pub async fn search(&self, search: Search, exchange: &mut dyn Exchange) -> Result<()> {
+        let (summary, positions, column) = contain(self.find_rows(search, exchange)).await?;
+        self.send_rows(summary, positions, column, exchange).await
+    }
+
+    /// Splits the tree as far as the goal needs. Gives the result's summary and positions, and the
+    /// column of labels to send if whole rows are not needed.
+    async fn find_rows(
+        &self,
+        search: Search,
+        exchange: &mut dyn Exchange,
+    ) -> Result<(Summary, RoaringTreemap, Option<Range<usize>>)> {
         let Search { goal, endpoints, .. } = &search;
         let expected = match goal {
             Goal::Range { lower, upper, .. } => Some(usize::from(*lower) + usize::from(*upper)),
@@ -38,11 +50,11 @@ impl Reading {
         }
         let index = self.collection.index(self.epoch, &self.settings, search.index)?;
         index.context().count(|metrics| metrics.searches += 1);
-        let turn = index.take_turn().await;
+        let lease = index.take_lease().await;
         let mut locked = index.open(self.snapshot).await?;
         let mut descent = Descent {
             index: &index,
-            turn,
+            lease,
             generation: locked.loaded().generation,
             snapshot: self.snapshot,
             frontier: Frontier::new(search.steps.min(crate::limits::steps(index.fanout))),
@@ -96,18 +108,15 @@ impl Reading {
         let whole = below.is_none() && above.is_none();
         let released =
             whole && matches!(goal, Goal::Range { take: Some(take), .. } if take.release);
-        let (snapshot, total) = (self.snapshot, positions.len());
-        let summary = Summary { snapshot, total, counts, below, above, released };
+        let summary = Summary { counts, below, above, released, ..self.summary(positions.len()) };
         let column = (!whole_rows).then(|| index.column.clone());
-        drop(descent);
-        drop(index);
-        self.send_rows(summary, positions, column, exchange).await
+        Ok((summary, positions, column))
     }
 
     /// The partial order that the tree shows, with the whole log in it.
     pub async fn leakage(&self, index: u8) -> Result<Leakage> {
         let index = self.collection.index(self.epoch, &self.settings, index)?;
-        let _turn = index.take_turn().await;
+        let _lease = index.take_lease().await;
         let mut locked: Locked<'_> = index.open(self.snapshot).await?;
         let mut live = RoaringTreemap::new();
         super::log::add_positions(&mut live, locked.tree().pivot_positions().to_vec());

@@ -1,10 +1,13 @@
 //! The paper's Insert, with deletes and updates: one append to the log, and no work on any tree.
 
-use super::collection::{Collection, State, TRIES};
-use super::interrupted;
+use super::Engine;
+use super::collection::Collection;
+use super::context::TRIES;
+use super::errors::interrupted;
+use super::history::State;
 use super::log::{Log, add_positions};
-use super::rekey::FENCE_MS;
-use crate::protocol::{SealedRow, Write, Written, malformed, to_bytes};
+use super::record::FENCE_MS;
+use crate::protocol::{Bytes, Positions, Reply, SealedRow, Write, Written, malformed, to_bytes};
 use crate::store::page::PageWriter;
 use crate::store::{Append, Appended, Page, Receipt, format};
 use crate::{Result, limits};
@@ -12,11 +15,50 @@ use roaring::RoaringTreemap;
 use std::collections::HashSet;
 use std::time::Duration;
 
-/// How long the id of a write without a memo is remembered. No client retries for that long.
+/// How long the id of a write without a memo is remembered, and what became of the rows that a
+/// write deleted. No client retries for that long.
 const RECEIPT_MS: u64 = 24 * 3600 * 1000;
 
+impl Engine {
+    pub(super) async fn write(&self, write: Write) -> Result<Reply> {
+        let collection = self.find_for_write(&write).await?;
+        let outcome = collection.write(&write).await;
+        // An insert names no position, so it is as good in whatever history the store has now.
+        if outcome.is_err() && collection.history.ending().is_some() && write.deletes.is_empty() {
+            return self.find(&write.target).await?.write(&write).await;
+        }
+        outcome
+    }
+}
+
+/// What a write did. Its receipt keeps this for a repeat.
+struct Outcome {
+    written: Written,
+    /// The positions that were passed over, if there were any.
+    passed: Option<Positions>,
+}
+
+impl Outcome {
+    fn encode(&self) -> Bytes {
+        let passed = self.passed.as_ref().map(|passed| to_bytes(passed, 0)).unwrap_or_default();
+        format::wrap(0, &[&to_bytes(&self.written, 0), &passed])
+    }
+
+    fn decode(stored: &Bytes) -> Result<Self> {
+        let (written, passed) = format::decode_extended(0, stored, "receipt")?;
+        Ok(Self { written, passed })
+    }
+
+    fn into_reply(self) -> Reply {
+        match self.passed {
+            Some(passed) => Reply::Missed { written: self.written, passed },
+            None => Reply::Written(self.written),
+        }
+    }
+}
+
 impl Collection {
-    pub async fn write(&self, write: Write) -> Result<Written> {
+    async fn write(&self, write: &Write) -> Result<Reply> {
         let doomed = write.deletes.parse()?;
         if write.memo.as_ref().is_some_and(|memo| memo.len() > limits::MEMO_BYTES) {
             return Err(malformed("memo"));
@@ -28,89 +70,100 @@ impl Collection {
             if (1..=FENCE_MS).contains(&state.record.fence.saturating_sub(self.context.host.now()))
             {
                 self.context.host.sleep(Duration::from_millis(20)).await;
-                self.refresh().await?;
+                self.history.refresh().await?;
                 continue;
             }
             let log = self.log(write.target.epoch, &state.record.info.current.settings);
             let (mut rows, mut deletes) = (write.rows.parse(log.stride)?, doomed.clone());
+            let mut passed = Vec::new();
             if let Some(deleted) = &mut deleted {
                 deleted.catch_up(&self.deletes(), state.head.deletes).await?;
-                keep_live(&mut rows, &mut deletes, &deleted.positions, state.head.rows)?;
+                passed = keep_live(&mut rows, &mut deletes, &deleted.positions, state.head.rows)?;
             }
             let written =
                 Written { changed: rows.len().max(deletes.len()) as u32, memo: write.memo.clone() };
-            let append = self.record(&write, &state, &rows, &deletes, &written);
+            let passed = (!passed.is_empty()).then(|| Positions::new(&passed));
+            let outcome = Outcome { written, passed };
+            let append = self.append(write, &state, &rows, &deletes, &outcome);
             let pages = append.rows.clone();
             let appended = self.context.store.append(append).await;
             if appended.is_err() {
                 // It may have been committed all the same, and then queries should see it.
-                self.refresh().await.ok();
+                self.history.refresh().await.ok();
             }
             match appended? {
-                Appended::Stale => self.refresh().await?,
+                Appended::Stale => self.history.refresh().await?,
                 Appended::Repeated { outcome, head } => {
-                    self.advance(head);
-                    return format::decode(0, &outcome, "receipt");
-                }
-                Appended::Done { head } => {
-                    for page in pages {
-                        log.remember(&Page {
-                            first: head.rows - rows.len() as u64 + page.first,
-                            ..page
-                        })?;
+                    if !self.state().head.covers(head) {
+                        self.history.refresh().await?;
                     }
+                    return Outcome::decode(&outcome).map(Outcome::into_reply);
+                }
+                Appended::Done { head, mark } => {
                     self.context.count(|metrics| {
                         metrics.rows_written += rows.len() as u64;
                         metrics.rows_deleted += deletes.len() as u64;
                     });
-                    if let Some(deleted) = &mut deleted {
-                        add_positions(&mut deleted.positions, deletes);
-                        deleted.count = head.deletes;
+                    if self.history.appended(state.mark, head, mark) {
+                        let first = head.rows - rows.len() as u64;
+                        for page in pages {
+                            log.remember(&Page { first: first + page.first, ..page })?;
+                        }
+                        if let Some(deleted) = &mut deleted {
+                            add_positions(&mut deleted.positions, deletes);
+                            deleted.count = head.deletes;
+                        }
+                    } else if !self.context.store.is_shared() {
+                        // No query will ask this store for its head.
+                        self.history.refresh().await?;
                     }
-                    self.advance(head);
-                    return Ok(written);
+                    return Ok(outcome.into_reply());
                 }
             }
         }
         Err(interrupted("other changes keep coming before this write"))
     }
 
-    fn record(
+    fn append(
         &self,
         write: &Write,
         state: &State,
         rows: &[SealedRow<'_>],
         deletes: &[u64],
-        written: &Written,
+        outcome: &Outcome,
     ) -> Append {
         let mut pages = PageWriter::new(0);
         for &row in rows {
             pages.push(row);
         }
+        let expires = self.context.host.now() + RECEIPT_MS;
         Append {
             collection: self.key,
+            known: state.mark,
             version: state.version,
             if_deletes: (!write.deletes.is_empty()).then_some(state.head.deletes),
             epoch: write.target.epoch,
             rows: pages.finish(),
             deletes: Log::pack_deletes(deletes),
+            removal_expires: expires,
             id: write.id,
             receipt: Receipt {
-                outcome: format::wrap(0, &[&to_bytes(written, 0)]),
-                expires: write.memo.is_none().then(|| self.context.host.now() + RECEIPT_MS),
+                outcome: outcome.encode(),
+                expires: write.memo.is_none().then_some(expires),
             },
             forget: write.forget.clone(),
         }
     }
 }
 
-/// Drops each delete whose row is not live, together with the row that would replace it.
+/// Drops each delete whose row is not live, together with the row that would replace it. Gives
+/// the positions that it dropped.
 fn keep_live(
     rows: &mut Vec<SealedRow<'_>>,
     deletes: &mut Vec<u64>,
     deleted: &RoaringTreemap,
     end: u64,
-) -> Result<()> {
+) -> Result<Vec<u64>> {
     if !rows.is_empty() && rows.len() != deletes.len() {
         return Err(malformed("update"));
     }
@@ -121,6 +174,5 @@ fn keep_live(
         .collect();
     let (mut for_rows, mut for_deletes) = (live.iter(), live.iter());
     rows.retain(|_| for_rows.next() == Some(&true));
-    deletes.retain(|_| for_deletes.next() == Some(&true));
-    Ok(())
+    Ok(deletes.extract_if(.., |_| for_deletes.next() == Some(&false)).collect())
 }

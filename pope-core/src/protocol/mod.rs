@@ -5,6 +5,7 @@
 
 mod batch;
 mod query;
+mod snapshot;
 pub mod varint;
 
 pub use batch::{Batch, BatchBuilder, Positions, SealedRow};
@@ -13,6 +14,7 @@ pub use query::{
     Direction, Goal, Hint, Labels, Leakage, Node, PivotName, Routes, Rows, Run, Search, Step,
     Summary, Take,
 };
+pub use snapshot::{Mark, Snapshot};
 
 use crate::{Code, Error, Result, Retry, limits};
 use serde::de::{self, DeserializeOwned, SeqAccess, Visitor};
@@ -75,7 +77,7 @@ pub enum Request {
     /// Finds what became of rows that were live at `since`. Gets `Rows` at the newest snapshot, in
     /// position order and with no counts: for each position, the live row at the end of its chain
     /// of replacements. That is the row itself if it is still live, and nothing if the chain ends
-    /// in a delete. Fails with `CONFLICT` if the server no longer knows. Needs [`V2`].
+    /// in a delete. Fails with `CONFLICT` if the server no longer knows. It came with [`V2`].
     Successors { target: Target, since: Snapshot, positions: Positions },
 }
 
@@ -209,13 +211,6 @@ pub struct CollectionInfo {
     pub pending: Option<Epoch>,
     /// The number that the next rekey must take. Abandoned numbers are not used again.
     pub next_epoch: u32,
-}
-
-/// A position in the log: how many rows have been appended, and how many deleted.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Snapshot {
-    pub rows: u64,
-    pub deletes: u64,
 }
 
 /// One atomic record of the log.

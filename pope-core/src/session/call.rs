@@ -5,7 +5,7 @@ use super::budget::Room;
 use super::limits::SMALL_FRAME_BYTES;
 use super::state::{Outgoing, Slot, State, busy};
 use crate::engine::Exchange;
-use crate::protocol::{self, CallId, NAMES, Reply, Request};
+use crate::protocol::{self, CallId, NAMES, Reply, Request, Rows};
 use crate::{Code, Error, Result};
 use futures_util::FutureExt;
 use std::future::poll_fn;
@@ -78,6 +78,8 @@ impl Call {
 #[async_trait::async_trait]
 impl Exchange for Call {
     async fn send(&mut self, reply: Reply) -> Result<()> {
+        let features = self.connection.state().login.as_ref().map_or(0, |login| login.features);
+        let reply = if features & protocol::V2 == 0 { in_version_1(reply) } else { reply };
         let ends = reply.ends_call();
         let parks = matches!(&reply, Reply::Rows(rows) if rows.last);
         self.room = None;
@@ -125,6 +127,16 @@ impl Exchange for Call {
         })
         .await
     }
+}
+
+/// The engine answers in the newest version. This leaves out what version 1 cannot say.
+fn in_version_1(mut reply: Reply) -> Reply {
+    match &mut reply {
+        Reply::Missed { written, .. } => return Reply::Written(written.clone()),
+        Reply::Rows(Rows { summary: Some(summary), .. }) => summary.snapshot.mark = None,
+        _ => {}
+    }
+    reply
 }
 
 fn over() -> Error {

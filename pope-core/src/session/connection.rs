@@ -8,9 +8,10 @@ use super::limits::{
     WRITE_BYTES,
 };
 use super::state::{self, Slot, State, busy};
-use super::{Service, lock, shutting_down};
+use super::{Service, shutting_down};
 use crate::limits::{CALLS, check_name};
 use crate::protocol::{CallId, Hint, Request, malformed};
+use crate::sync::lock;
 use crate::{Code, Error, Result};
 use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;

@@ -17,6 +17,7 @@ pub use budget::Room;
 use crate::engine::{Engine, Host};
 use crate::limits::FRAME_BYTES;
 use crate::protocol::{self, CallId, Reply, Request, Token};
+use crate::sync::lock;
 use crate::{Code, Error, Result, Retry};
 use budget::Budget;
 use connection::Connection;
@@ -26,7 +27,7 @@ use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::num::NonZeroU32;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 /// What an operator may set.
 #[derive(Clone, Debug, Default)]
@@ -191,9 +192,9 @@ impl Session {
             Request::Hello { .. } if bytes > limits::HELLO_BYTES => {
                 Err(Code::TooLarge.error("a Hello is larger than 4 KiB"))
             }
-            Request::Hello { token, .. } => {
+            Request::Hello { features, token } => {
                 self.space().await?;
-                self.hello(id, token)
+                self.hello(id, features & protocol::V2, token)
             }
             _ if !self.is_authenticated() => Err(Code::Unauthorized
                 .error("the first frame must be Hello, with a token if the server needs one")),
@@ -232,7 +233,7 @@ impl Session {
         }
     }
 
-    fn hello(&self, id: CallId, token: Option<Token>) -> Result<()> {
+    fn hello(&self, id: CallId, features: u64, token: Option<Token>) -> Result<()> {
         let Service { authority, host, .. } = &*self.0.service;
         let (now, generation) = (host.now(), authority.generation());
         let grant = authority.authenticate(token.as_ref(), now);
@@ -242,9 +243,9 @@ impl Session {
         {
             Ok(grant) => {
                 let expires_in = grant.expires.map(|expires| expires - now);
-                state.login = Some(Login { grant, token, generation });
+                state.login = Some(Login { grant, token, generation, features });
                 state.review(now);
-                state.reply(id, &Reply::Welcome { features: 0, expires_in });
+                state.reply(id, &Reply::Welcome { features, expires_in });
                 Ok(())
             }
             // A failed renewal leaves the earlier token in force.
@@ -300,8 +301,4 @@ pub fn shutting_down() -> Error {
 fn is_write(request: &Request) -> bool {
     use Request::{ChangeHeader, Create, Rekey, Write};
     matches!(request, Write(_) | Rekey { .. } | Create { .. } | ChangeHeader { .. })
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -29,6 +29,8 @@ pub(super) struct Login {
     pub token: Option<Token>,
     /// The authority's generation when it last accepted the token.
     pub generation: u64,
+    /// The feature bits that both sides have.
+    pub features: u64,
 }
 
 /// A call that the client still counts as open.

@@ -35,6 +35,18 @@ pub fn decode<T: DeserializeOwned>(id: u64, stored: &Bytes, what: &str) -> Resul
     postcard::from_bytes(&unwrap(id, stored, what)?).map_err(|_| damaged(what))
 }
 
+/// As [`decode`], for a record to which format 2 may have added something at the end.
+pub fn decode_extended<T: DeserializeOwned, Added: DeserializeOwned>(
+    id: u64,
+    stored: &Bytes,
+    what: &str,
+) -> Result<(T, Option<Added>)> {
+    let body = unwrap(id, stored, what)?;
+    let (record, rest) = postcard::take_from_bytes(&body).map_err(|_| damaged(what))?;
+    let added = (!rest.is_empty()).then(|| postcard::from_bytes(rest));
+    Ok((record, added.transpose().map_err(|_| damaged(what))?))
+}
+
 pub fn damaged(what: &str) -> Error {
     let cure = if what.starts_with("index") { "`pope-server reindex`" } else { "a backup" };
     Code::Storage.error(format!("a stored {what} is damaged or missing; mend it with {cure}"))

@@ -1,34 +1,43 @@
 //! A store in memory: the plainest statement of the trait, for tests.
 
 use super::{
-    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Line, LineStep, Page,
-    PageInfo, Receipt, Store, TreeKey, async_trait,
+    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Latest, LeaseQueue,
+    LeaseStep, Leases, Page, PageInfo, Receipt, Removal, Store, TreeKey, async_trait,
 };
-use crate::protocol::{Bytes, Snapshot, WriteId};
+use crate::protocol::{Bytes, Mark, WriteId};
+use crate::sync::lock;
 use crate::{Code, Result};
 use std::collections::{BTreeMap, HashMap};
 use std::ops::{Bound, Range};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 
 #[derive(Default)]
 pub struct MemoryStore {
     shared: bool,
     state: Mutex<State>,
+    queues: Mutex<HashMap<TreeKey, LeaseQueue>>,
+    /// How many calls succeed before how many fail.
+    failure: Mutex<(u64, u64)>,
 }
 
-#[derive(Default)]
+/// All that a [`MemoryStore`] held at one moment.
+pub struct MemoryBackup(State);
+
+#[derive(Clone, Default)]
 struct State {
     entries: BTreeMap<String, Entry>,
     last_key: CollectionKey,
     lanes: HashMap<Lane, BTreeMap<u64, Page>>,
     receipts: HashMap<(CollectionKey, WriteId), Receipt>,
     trees: HashMap<TreeKey, StoredTree>,
-    lines: HashMap<TreeKey, Line>,
-    /// How many calls succeed before how many fail.
-    failure: (u64, u64),
+    removals: HashMap<CollectionKey, Vec<Removal>>,
+    /// The first mark of each branch of a collection's history.
+    branches: HashMap<CollectionKey, Vec<Mark>>,
+    /// How often the store has been restored. It makes branches' names differ with no randomness.
+    restores: u64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct StoredTree {
     version: u64,
     nodes: BTreeMap<u64, Bytes>,
@@ -47,12 +56,21 @@ impl MemoryStore {
 
     /// Lets `successes` more calls through, and then fails the next `failures`.
     pub fn fail_after(&self, successes: u64, failures: u64) {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner).failure = (successes, failures);
+        *lock(&self.failure) = (successes, failures);
+    }
+
+    pub fn back_up(&self) -> MemoryBackup {
+        MemoryBackup(lock(&self.state).clone())
+    }
+
+    /// Goes back to a backup, and tells no engine.
+    pub fn restore(&self, backup: &MemoryBackup) {
+        let mut state = lock(&self.state);
+        *state = State { restores: state.restores + 1, ..backup.0.clone() };
     }
 
     fn state(&self) -> Result<MutexGuard<'_, State>> {
-        let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
-        match &mut state.failure {
+        match &mut *lock(&self.failure) {
             (0, 0) => {}
             (0, failures) => {
                 *failures -= 1;
@@ -60,13 +78,32 @@ impl MemoryStore {
             }
             (successes, _) => *successes -= 1,
         }
-        Ok(state)
+        Ok(lock(&self.state))
     }
 }
 
 impl State {
-    fn entry(&mut self, key: CollectionKey) -> Option<&mut Entry> {
-        self.entries.values_mut().find(|entry| entry.key == key)
+    /// A collection's entry, if the collection holds `known`.
+    fn entry(&mut self, key: CollectionKey, known: Mark) -> Option<&mut Entry> {
+        let begun = self.branches.get(&key)?.iter().rfind(|first| first.step <= known.step);
+        let branch = begun.map_or(0, |first| first.branch);
+        let holds = |entry: &&mut Entry| entry.mark.step >= known.step && branch == known.branch;
+        self.entries.values_mut().find(|entry| entry.key == key).filter(holds)
+    }
+
+    /// Moves a collection's mark up to its entry, after a change.
+    fn mark(&mut self, key: CollectionKey) -> Mark {
+        let entry = self.entries.values_mut().find(|entry| entry.key == key);
+        let entry = entry.expect("the collection has just been changed");
+        let mark = Mark { step: entry.head.step(entry.version), branch: self.restores + 1 };
+        if mark.step > entry.mark.step {
+            if mark.branch != entry.mark.branch {
+                let first = Mark { step: entry.mark.step + 1, ..mark };
+                self.branches.entry(key).or_default().push(first);
+            }
+            entry.mark = mark;
+        }
+        entry.mark
     }
 
     fn overlapping(&self, lane: Lane, range: Range<u64>) -> impl Iterator<Item = &Page> {
@@ -102,11 +139,19 @@ impl Store for MemoryStore {
         Ok(self.state()?.entries.get(name).cloned())
     }
 
+    async fn latest(&self, key: CollectionKey, known: Mark) -> Result<Option<Latest>> {
+        let latest =
+            |&mut Entry { version, head, mark, .. }: &mut Entry| Latest { version, head, mark };
+        Ok(self.state()?.entry(key, known).map(latest))
+    }
+
     async fn create(&self, name: &str, record: Bytes) -> Result<Entry> {
         let mut state = self.state()?;
         state.last_key += 1;
-        let entry = Entry { key: state.last_key, version: 1, record, head: Snapshot::default() };
-        Ok(state.entries.entry(name.into()).or_insert(entry).clone())
+        let (head, mark) = Default::default();
+        let entry = Entry { key: state.last_key, version: 1, record, head, mark };
+        let entry = state.entries.entry(name.into()).or_insert(entry).clone();
+        Ok(Entry { mark: state.mark(entry.key), ..entry })
     }
 
     async fn swap_entry(
@@ -115,13 +160,15 @@ impl Store for MemoryStore {
         version: u64,
         if_rows: Option<u64>,
         record: Bytes,
+        known: Mark,
     ) -> Result<bool> {
         let mut state = self.state()?;
         let unchanged = |entry: &&mut Entry| {
             entry.version == version && if_rows.is_none_or(|rows| rows == entry.head.rows)
         };
-        let Some(entry) = state.entry(key).filter(unchanged) else { return Ok(false) };
+        let Some(entry) = state.entry(key, known).filter(unchanged) else { return Ok(false) };
         (entry.version, entry.record) = (version + 1, record);
+        state.mark(key);
         Ok(true)
     }
 
@@ -131,16 +178,18 @@ impl Store for MemoryStore {
         state.lanes.retain(|lane, _| lane.collection != key);
         state.receipts.retain(|(collection, _), _| *collection != key);
         state.trees.retain(|tree, _| tree.collection != key);
+        state.removals.remove(&key);
+        state.branches.remove(&key);
         Ok(())
     }
 
     async fn append(&self, append: Append) -> Result<Appended> {
         let mut state = self.state()?;
         let collection = append.collection;
-        let known = state.receipts.get(&(collection, append.id)).cloned();
-        let Some(entry) = state.entry(collection) else { return Ok(Appended::Stale) };
+        let receipt = state.receipts.get(&(collection, append.id)).cloned();
+        let Some(entry) = state.entry(collection, append.known) else { return Ok(Appended::Stale) };
         let before = entry.head;
-        if let Some(Receipt { outcome, .. }) = known {
+        if let Some(Receipt { outcome, .. }) = receipt {
             return Ok(Appended::Repeated { outcome, head: before });
         }
         if entry.version != append.version
@@ -148,12 +197,9 @@ impl Store for MemoryStore {
         {
             return Ok(Appended::Stale);
         }
-        let span = |pages: &[Page]| pages.last().map_or(0, |page| page.info().end());
-        let head = Snapshot {
-            rows: before.rows + span(&append.rows),
-            deletes: before.deletes + span(&append.deletes),
-        };
+        let head = append.head_after(before);
         entry.head = head;
+        state.removals.entry(collection).or_default().extend(append.removal(before));
         state.write(Lane { collection, number: append.epoch }, append.rows, before.rows);
         state.write(Lane { collection, number: Lane::DELETES }, append.deletes, before.deletes);
         for id in append.forget {
@@ -166,7 +212,13 @@ impl Store for MemoryStore {
             }
         }
         state.receipts.insert((collection, append.id), append.receipt);
-        Ok(Appended::Done { head })
+        Ok(Appended::Done { head, mark: state.mark(collection) })
+    }
+
+    async fn removals(&self, key: CollectionKey, from: u64, limit: usize) -> Result<Vec<Removal>> {
+        let state = self.state()?;
+        let all = state.removals.get(&key).into_iter().flatten();
+        Ok(all.filter(|removal| removal.deletes.end > from).take(limit).cloned().collect())
     }
 
     async fn pages_at(&self, lane: Lane, positions: &[u64], budget: usize) -> Result<Vec<Page>> {
@@ -212,13 +264,19 @@ impl Store for MemoryStore {
             .map_or(0, |(_, page)| page.info().end()))
     }
 
-    async fn swap_pages(&self, lane: Lane, old: &[PageInfo], new: Vec<Page>) -> Result<bool> {
+    async fn swap_pages(
+        &self,
+        lane: Lane,
+        old: &[PageInfo],
+        new: Vec<Page>,
+        known: Mark,
+    ) -> Result<bool> {
         let mut state = self.state()?;
         let range = new
             .first()
             .zip(new.last())
             .map_or(0..0, |(first, last)| first.first..last.info().end());
-        if state.entry(lane.collection).is_none()
+        if state.entry(lane.collection, known).is_none()
             || !state.overlapping(lane, range).map(Page::info).eq(old.iter().copied())
         {
             return Ok(false);
@@ -249,7 +307,7 @@ impl Store for MemoryStore {
 
     async fn swap_tree(&self, tree: TreeKey, version: u64, changes: Changes) -> Result<bool> {
         let mut state = self.state()?;
-        if state.entry(tree.collection).is_none()
+        if state.entry(tree.collection, changes.known).is_none()
             || state.trees.get(&tree).map_or(0, |tree| tree.version) != version
         {
             return Ok(false);
@@ -258,7 +316,7 @@ impl Store for MemoryStore {
         if changes.clear {
             *tree = StoredTree::default();
         }
-        tree.version = version + 1;
+        tree.version = changes.version_after(version);
         for id in changes.dead_nodes {
             tree.nodes.remove(&id);
         }
@@ -270,8 +328,19 @@ impl Store for MemoryStore {
         Ok(true)
     }
 
-    async fn prune(&self, key: CollectionKey, below: u32, keep: &[u32], now: u64) -> Result<()> {
+    async fn prune(
+        &self,
+        key: CollectionKey,
+        below: u32,
+        keep: &[u32],
+        now: u64,
+        known: Mark,
+    ) -> Result<()> {
         let mut state = self.state()?;
+        if state.entry(key, known).is_none() {
+            return Ok(());
+        }
+        state.removals.entry(key).or_default().retain(|removal| removal.expires >= now);
         let kept = |collection, epoch| {
             collection != key || epoch == Lane::DELETES || epoch >= below || keep.contains(&epoch)
         };
@@ -286,23 +355,27 @@ impl Store for MemoryStore {
     async fn reclaim(&self) -> Result<()> {
         self.state().map(drop)
     }
+}
 
-    async fn line(&self, tree: TreeKey, step: LineStep) -> Result<Line> {
-        let mut state = self.state()?;
-        let line = state.lines.entry(tree).or_default();
+#[async_trait]
+impl Leases for MemoryStore {
+    async fn queue(&self, tree: TreeKey, step: LeaseStep) -> Result<LeaseQueue> {
+        drop(self.state()?);
+        let mut queues = lock(&self.queues);
+        let queue = queues.entry(tree).or_default();
         match step {
-            LineStep::Look => {}
-            LineStep::Join(server) => {
-                if !line.servers.contains(&server) {
-                    line.servers.push(server);
+            LeaseStep::Look => {}
+            LeaseStep::Join(server) => {
+                if !queue.servers.contains(&server) {
+                    queue.servers.push(server);
                 }
-                line.moves += u64::from(line.servers[0] == server);
+                queue.moves += u64::from(queue.servers[0] == server);
             }
-            LineStep::Remove(server) => {
-                line.servers.retain(|&other| other != server);
-                line.moves += 1;
+            LeaseStep::Remove(server) => {
+                queue.servers.retain(|&other| other != server);
+                queue.moves += 1;
             }
         }
-        Ok(line.clone())
+        Ok(queue.clone())
     }
 }

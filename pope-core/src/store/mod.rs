@@ -2,20 +2,55 @@
 //!
 //! A store treats every byte string as opaque; the engine versions and checksums them. Each method
 //! is atomic, is durable when it returns, and touches one collection. A failure is `STORAGE`.
+//!
+//! A store can go back in time, as when it is restored from a backup. So each change that rests on
+//! something read earlier names the [`Mark`] that its caller has seen, as `known`, and does nothing
+//! unless the collection still holds that mark.
 
 pub mod format;
+mod leases;
 mod memory;
 pub mod page;
 
-pub use memory::MemoryStore;
+pub use leases::{LeaseQueue, LeaseStep, Leases};
+pub use memory::{MemoryBackup, MemoryStore};
 
 use crate::Result;
-use crate::protocol::{Bytes, Snapshot, WriteId};
+use crate::protocol::{Bytes, Mark, WriteId};
 pub use async_trait::async_trait;
+use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
-/// The store's own number for a collection. It is never used again after a drop.
+/// The store's own number for a collection. It is not used again after a drop, though a restore
+/// can free it.
 pub type CollectionKey = u64;
+
+/// How much of a log there is: how many rows have been appended, and how many deleted.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Extent {
+    pub rows: u64,
+    pub deletes: u64,
+}
+
+impl Extent {
+    /// Whether it has all that `other` has.
+    pub fn covers(self, other: Self) -> bool {
+        self.rows >= other.rows && self.deletes >= other.deletes
+    }
+
+    /// The [`Mark::step`] of a collection with this head, at this version of its entry.
+    pub fn step(self, version: u64) -> u64 {
+        version.saturating_add(self.rows).saturating_add(self.deletes)
+    }
+}
+
+/// How far a collection has come: an [`Entry`] without its record.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Latest {
+    pub version: u64,
+    pub head: Extent,
+    pub mark: Mark,
+}
 
 /// A collection's row of the catalog.
 #[derive(Clone, Debug, PartialEq)]
@@ -24,7 +59,8 @@ pub struct Entry {
     /// Starts at 1, and grows by 1 with each change of `record`.
     pub version: u64,
     pub record: Bytes,
-    pub head: Snapshot,
+    pub head: Extent,
+    pub mark: Mark,
 }
 
 /// A sequence of pages without gaps or overlaps: the rows of one key epoch, or the deletes.
@@ -77,6 +113,7 @@ impl PageInfo {
 #[derive(Clone, Debug)]
 pub struct Append {
     pub collection: CollectionKey,
+    pub known: Mark,
     /// The entry's version that the write was checked against.
     pub version: u64,
     /// For a write that deletes, the count of deletes that it was checked against.
@@ -84,10 +121,42 @@ pub struct Append {
     pub epoch: u32,
     pub rows: Vec<Page>,
     pub deletes: Vec<Page>,
+    /// For a write that deletes, when its [`Removal`] expires, in milliseconds since 1970.
+    pub removal_expires: u64,
     pub id: WriteId,
     pub receipt: Receipt,
     /// Ids to remove, unless their receipts never expire.
     pub forget: Vec<WriteId>,
+}
+
+/// What became of the rows that one write deleted. The store records it with the append.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Removal {
+    /// The write's part of the lane of deletes.
+    pub deletes: Range<u64>,
+    /// For an update, the position of the first new row. The others follow in the deletes' order.
+    pub replaced_by: Option<u64>,
+    pub expires: u64,
+}
+
+impl Append {
+    /// The head after this write, if it is appended at `before`.
+    pub fn head_after(&self, before: Extent) -> Extent {
+        let span = |pages: &[Page]| pages.last().map_or(0, |page| page.info().end());
+        Extent {
+            rows: before.rows.saturating_add(span(&self.rows)),
+            deletes: before.deletes.saturating_add(span(&self.deletes)),
+        }
+    }
+
+    /// The record of its deletes, if it has any and is appended at `before`.
+    pub fn removal(&self, before: Extent) -> Option<Removal> {
+        (!self.deletes.is_empty()).then(|| Removal {
+            deletes: before.deletes..self.head_after(before).deletes,
+            replaced_by: (!self.rows.is_empty()).then_some(before.rows),
+            expires: self.removal_expires,
+        })
+    }
 }
 
 /// What is remembered under a write's id.
@@ -102,11 +171,12 @@ pub struct Receipt {
 #[derive(Clone, Debug, PartialEq)]
 pub enum Appended {
     /// The id is known, so nothing was written.
-    Repeated { outcome: Bytes, head: Snapshot },
-    /// The collection is gone, or `version` or `if_deletes` is out of date. Nothing was written.
+    Repeated { outcome: Bytes, head: Extent },
+    /// The collection is gone, or `known`, `version` or `if_deletes` does not fit. Nothing was
+    /// written.
     Stale,
     /// The write took the positions just below `head`.
-    Done { head: Snapshot },
+    Done { head: Extent, mark: Mark },
 }
 
 /// The tree of one index in one key epoch.
@@ -128,6 +198,10 @@ pub struct Checkpoint {
 /// The difference between a checkpoint and the next.
 #[derive(Clone, Debug, Default)]
 pub struct Changes {
+    pub known: Mark,
+    /// How many version numbers to leave out. A random number keeps a version that a restore has
+    /// undone from coming again for other contents.
+    pub skip: u32,
     /// Whether all nodes and buffer pages go first.
     pub clear: bool,
     /// Inserted or replaced.
@@ -138,21 +212,11 @@ pub struct Changes {
     pub dead_buffers: Vec<u64>,
 }
 
-/// The servers that want to refine a tree, in order of arrival. A store may lose it at any time.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Line {
-    pub servers: Vec<u64>,
-    /// Grows by 1 with each `Remove`, and each `Join` by the server that is then first.
-    pub moves: u64,
-}
-
-/// What to do to a [`Line`].
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum LineStep {
-    Look,
-    /// Adds a server at the end, unless it is in the line.
-    Join(u64),
-    Remove(u64),
+impl Changes {
+    /// The version of the checkpoint that these changes make of one at `version`.
+    pub fn version_after(&self, version: u64) -> u64 {
+        version + 1 + u64::from(self.skip)
+    }
 }
 
 /// Storage for any number of collections. Reads of a dropped collection find nothing.
@@ -166,6 +230,9 @@ pub trait Store: Send + Sync + 'static {
 
     async fn entry(&self, name: &str) -> Result<Option<Entry>>;
 
+    /// How far a collection has come, unless it is gone or does not hold `known`.
+    async fn latest(&self, key: CollectionKey, known: Mark) -> Result<Option<Latest>>;
+
     /// Adds a collection unless the name is taken, and gives the entry that has the name.
     async fn create(&self, name: &str, record: Bytes) -> Result<Entry>;
 
@@ -176,6 +243,7 @@ pub trait Store: Send + Sync + 'static {
         version: u64,
         if_rows: Option<u64>,
         record: Bytes,
+        known: Mark,
     ) -> Result<bool>;
 
     /// Removes a collection and all that it has.
@@ -183,6 +251,10 @@ pub trait Store: Send + Sync + 'static {
 
     /// Appends to the log, at positions in commit order. Concurrent appends should share a commit.
     async fn append(&self, append: Append) -> Result<Appended>;
+
+    /// Up to `limit` removals that end after the delete `from`, in order. Those that have expired
+    /// may be missing, and so are those of writes made before storage format 2.
+    async fn removals(&self, key: CollectionKey, from: u64, limit: usize) -> Result<Vec<Removal>>;
 
     /// The pages that hold these ascending positions, in order and each once. So that big rows stay
     /// bounded it may stop early, once it has `budget` bytes.
@@ -199,7 +271,13 @@ pub trait Store: Send + Sync + 'static {
 
     /// Writes `new`, which covers one range, if the collection exists and the pages that overlap
     /// that range are exactly `old`. Those are removed.
-    async fn swap_pages(&self, lane: Lane, old: &[PageInfo], new: Vec<Page>) -> Result<bool>;
+    async fn swap_pages(
+        &self,
+        lane: Lane,
+        old: &[PageInfo],
+        new: Vec<Page>,
+        known: Mark,
+    ) -> Result<bool>;
 
     /// The version of a tree's checkpoint.
     async fn tree_version(&self, tree: TreeKey) -> Result<u64>;
@@ -210,20 +288,22 @@ pub trait Store: Send + Sync + 'static {
     /// Buffer pages, in the order asked, with `None` for one that is gone.
     async fn read_buffers(&self, tree: TreeKey, ids: &[u64]) -> Result<Vec<Option<Bytes>>>;
 
-    /// Moves a checkpoint to `version + 1`, if the collection exists and it is still at `version`.
+    /// Changes a checkpoint, if the collection exists and the checkpoint is still at `version`.
     async fn swap_tree(&self, tree: TreeKey, version: u64, changes: Changes) -> Result<bool>;
 
     /// Removes the lanes and trees of epochs below `below` that are not in `keep`, and the receipts
-    /// that expired before `now`. The lane of deletes stays.
-    async fn prune(&self, key: CollectionKey, below: u32, keep: &[u32], now: u64) -> Result<()>;
+    /// and removals that expired before `now`. The lane of deletes stays.
+    async fn prune(
+        &self,
+        key: CollectionKey,
+        below: u32,
+        keep: &[u32],
+        now: u64,
+        known: Mark,
+    ) -> Result<()>;
 
     /// Leaves no trace of removed data in the store's files, and gives free space back.
     async fn reclaim(&self) -> Result<()>;
-
-    /// Takes a step, which need not be durable, and gives the line after it. Only for a shared store.
-    async fn line(&self, _tree: TreeKey, _step: LineStep) -> Result<Line> {
-        Ok(Line::default())
-    }
 
     /// Says that the pages that end before `end` are merged, and will change only to lose rows. The
     /// store may move them to cheaper storage.

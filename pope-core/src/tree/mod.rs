@@ -17,7 +17,7 @@ pub use buffer::{Entries, Filter, Page, Source};
 pub use frontier::{Frontier, Planned, Pursuit};
 pub use view::{Newer, View};
 
-use crate::protocol::Snapshot;
+use crate::store::Extent;
 use buffer::Buffer;
 use std::collections::HashMap;
 use std::ops::Range;
@@ -108,7 +108,7 @@ pub struct Tree {
     /// The bytes of a sealed label.
     pub width: usize,
     /// The tree has every row below `rows`, less those of the first `deletes` deletes.
-    watermark: Snapshot,
+    watermark: Extent,
     nodes: Vec<Node>,
     /// Every pivot, by id. A pivot is a copy: its entry stays in a buffer.
     pivots: Entries,
@@ -137,14 +137,13 @@ impl Tree {
             id,
             fanout,
             width,
-            watermark: Snapshot::default(),
+            watermark: Extent::default(),
             nodes: vec![Node::default()],
             pivots: Entries::default(),
             homes: Vec::new(),
             names: HashMap::new(),
             next_key: 0,
-            // A random start keeps this tree's ids apart from those of the one that it replaces.
-            next_id: (id >> 16) + 1,
+            next_id: first_id(id),
             unsaved: Unsaved::default(),
         }
     }
@@ -268,7 +267,7 @@ impl Tree {
         self.touch(ROOT);
     }
 
-    pub fn watermark(&self) -> Snapshot {
+    pub fn watermark(&self) -> Extent {
         self.watermark
     }
 
@@ -432,6 +431,12 @@ impl Tree {
         self.next_id += 1;
         self.next_id
     }
+}
+
+/// Where the ids of a tree's new records start, each time it is made or loaded. A random start keeps
+/// an id from coming again with other contents, even if the store goes back in time.
+fn first_id(random: u64) -> u64 {
+    1 << 61 | random >> 4
 }
 
 fn name(label: &[u8]) -> u64 {

@@ -1,10 +1,10 @@
 //! The tree as a checkpoint: a record for each internal node, and pages for the buffers.
 
-use super::{Entries, Gap, Internal, Kind, NodeId, Page, ROOT, Source, Tree};
+use super::{Entries, Gap, Internal, Kind, NodeId, Page, ROOT, Source, Tree, first_id};
 use crate::Result;
-use crate::protocol::{Bytes, Positions, Snapshot, to_bytes, varint};
-use crate::store::Changes;
+use crate::protocol::{Bytes, Mark, Positions, to_bytes, varint};
 use crate::store::format::{self, damaged};
+use crate::store::{Changes, Extent};
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -26,7 +26,7 @@ struct Record {
 #[derive(Serialize, Deserialize)]
 struct Manifest {
     tree: u64,
-    watermark: Snapshot,
+    watermark: Extent,
     next_id: u64,
 }
 
@@ -66,19 +66,24 @@ impl Entries {
 }
 
 impl Tree {
-    /// Builds a tree from its records.
-    pub fn load(records: Vec<(u64, Bytes)>, fanout: usize, width: usize) -> Result<Self> {
+    /// Builds a tree from its records, and gives the mark that it was saved at. `random` decides
+    /// where the ids of its new records start.
+    pub fn load(
+        records: Vec<(u64, Bytes)>,
+        random: u64,
+        fanout: usize,
+        width: usize,
+    ) -> Result<(Self, Option<Mark>)> {
         let mut records: HashMap<u64, Bytes> = records.into_iter().collect();
         // Taking each record out means that a cycle finds one missing.
-        let mut read = |id| -> Result<Record> {
+        let mut read = |id| -> Result<(Record, Option<Mark>)> {
             let stored = records.remove(&id).ok_or_else(|| damaged("index node"))?;
-            format::decode(id, &stored, "index node")
+            format::decode_extended(id, &stored, "index node")
         };
-        let mut root = read(0)?;
-        let manifest = root.manifest.take().filter(|manifest| manifest.next_id < 1 << 62);
-        let manifest = manifest.ok_or_else(|| damaged("index node"))?;
+        let (mut root, mark) = read(0)?;
+        let manifest = root.manifest.take().ok_or_else(|| damaged("index node"))?;
         let mut tree = Self::new(manifest.tree, fanout, width);
-        (tree.watermark, tree.next_id) = (manifest.watermark, manifest.next_id);
+        (tree.watermark, tree.next_id) = (manifest.watermark, first_id(random));
         let mut stack = vec![(ROOT, 0, root)];
         while let Some((node, record, stored)) = stack.pop() {
             tree.load_buffer(node, stored.buffer)?;
@@ -104,7 +109,7 @@ impl Tree {
                 children.push(child);
                 match stored {
                     Child::Leaf(buffer) => tree.load_buffer(child, buffer)?,
-                    Child::Node(id) => stack.push((child, id, read(id)?)),
+                    Child::Node(id) => stack.push((child, id, read(id)?.0)),
                 }
             }
             let provisional = stored.provisional && node != ROOT;
@@ -116,7 +121,7 @@ impl Tree {
             tree.total(node);
         }
         tree.check().map_err(|_| damaged("index node"))?;
-        Ok(tree)
+        Ok((tree, mark))
     }
 
     fn load_buffer(&mut self, node: NodeId, pages: Vec<PageRecord>) -> Result<()> {
@@ -143,13 +148,17 @@ impl Tree {
         Ok(())
     }
 
-    /// What has changed since the last checkpoint. Call [`Self::saved`] once it is stored.
+    /// Adds what has changed since the last checkpoint. Call [`Self::saved`] once it is stored.
+    /// The root's record ends with `changes.known`, which ties the tree to its log.
     ///
     /// `cached` gives a stored page if that costs no read, so that small ones can be joined.
-    pub fn changes(&mut self, cached: impl Fn(u64) -> Option<Arc<Entries>>) -> Changes {
+    pub fn add_changes(
+        &mut self,
+        changes: &mut Changes,
+        cached: impl Fn(u64) -> Option<Arc<Entries>>,
+    ) {
         // The root's record has the manifest.
         self.touch(ROOT);
-        let mut changes = Changes::default();
         for node in self.unsaved_buffers() {
             self.join_last_pages(node, &cached);
             for page in &mut self.nodes[node as usize].buffer.pages {
@@ -163,12 +172,13 @@ impl Tree {
         for &node in &self.unsaved.nodes {
             if self.heir(node) == node {
                 let id = self.internal(node).map_or(0, |internal| internal.record);
-                changes.nodes.push((id, format::wrap(id, &[&to_bytes(&self.record(node), 0)])));
+                let mark = if node == ROOT { to_bytes(&changes.known, 0) } else { Vec::new() };
+                let record = to_bytes(&self.record(node), 0);
+                changes.nodes.push((id, format::wrap(id, &[&record, &mark])));
             }
         }
         changes.dead_nodes = self.unsaved.dead_nodes.clone();
         changes.dead_buffers = self.unsaved.dead_buffers.clone();
-        changes
     }
 
     /// Notes that the changes are stored, and hands over the pages that were in memory.

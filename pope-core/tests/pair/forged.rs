@@ -114,7 +114,12 @@ async fn no_number_in_a_catalog_entry_crashes_the_server() {
             let store = &pair.setup.store;
             let entry = store.entry(NAME).await.unwrap().unwrap();
             let record = forge(0, &entry.record, at, number);
-            assert!(store.swap_entry(tree.collection, entry.version, None, record).await.unwrap());
+            assert!(
+                store
+                    .swap_entry(tree.collection, entry.version, None, record, entry.mark)
+                    .await
+                    .unwrap()
+            );
             use_everything(&pair).await;
         }
     }

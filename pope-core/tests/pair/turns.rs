@@ -6,7 +6,7 @@ use futures_util::future::{join, join_all};
 use pope_core::client::Options;
 use pope_core::client::query::Order;
 use pope_core::protocol::Request;
-use pope_core::store::{LineStep, MemoryStore, Store, TreeKey};
+use pope_core::store::{LeaseStep, Leases, MemoryStore, TreeKey};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use std::sync::Arc;
@@ -77,20 +77,20 @@ async fn a_server_alone_joins_the_line_once_and_leaves_it_when_idle() {
         assert_eq!(query(&model, 40 * level).await, 0);
         sleep(100).await;
     }
-    assert_eq!(store.line(TREE, LineStep::Look).await.unwrap().moves, 1);
+    assert_eq!(store.queue(TREE, LeaseStep::Look).await.unwrap().moves, 1);
     assert_eq!(servers[0].engine().metrics().checkpoints, 0);
     sleep(6000).await;
-    assert_eq!(store.line(TREE, LineStep::Look).await.unwrap().servers, []);
+    assert_eq!(store.queue(TREE, LeaseStep::Look).await.unwrap().servers, []);
 
     query(&model, 900).await;
     servers[0].engine().checkpoint().await.unwrap();
-    assert_eq!(store.line(TREE, LineStep::Look).await.unwrap().servers, []);
+    assert_eq!(store.queue(TREE, LeaseStep::Look).await.unwrap().servers, []);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_dead_server_delays_the_others_once_by_under_two_seconds() {
     let (store, _servers, model) = cluster().await;
-    store.line(TREE, LineStep::Join(7)).await.unwrap();
+    store.queue(TREE, LeaseStep::Join(7)).await.unwrap();
     assert!((1000..2000).contains(&query(&model, 10).await));
     assert_eq!(query(&model, 500).await, 0);
 }
@@ -131,8 +131,8 @@ async fn a_server_that_is_passed_over_discards_its_pivots_and_counts_them() {
     let (store, servers, model) = cluster().await;
     query(&model, 10).await;
     let pivots = model.collection.leakage("number").await.unwrap().pivots;
-    let first = store.line(TREE, LineStep::Look).await.unwrap().servers[0];
-    store.line(TREE, LineStep::Remove(first)).await.unwrap();
+    let first = store.queue(TREE, LeaseStep::Look).await.unwrap().servers[0];
+    store.queue(TREE, LeaseStep::Remove(first)).await.unwrap();
     query(&client(&servers[1], &model, 0).await, 500).await;
     servers[1].engine().checkpoint().await.unwrap();
     sleep(1000).await;

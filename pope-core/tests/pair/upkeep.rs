@@ -103,7 +103,13 @@ async fn a_damaged_log_page_is_an_error_and_never_an_answer() {
         let mut page = pages(&pair, lane).await.remove(1);
         let part = if in_labels { &mut page.labels } else { &mut page.rows };
         *part = damage(part);
-        assert!(pair.setup.store.swap_pages(lane, &[page.info()], vec![page]).await.unwrap());
+        assert!(
+            pair.setup
+                .store
+                .swap_pages(lane, &[page.info()], vec![page], Default::default())
+                .await
+                .unwrap()
+        );
         pair.restart();
         let mut cursor = model.select(0, Range::of(1, 999)).cursor(Order::Ascending, None).unwrap();
         assert_eq!(failure(read(&mut cursor, None).await).code(), Code::Storage);

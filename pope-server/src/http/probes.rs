@@ -37,6 +37,11 @@ pub async fn metrics(State(server): State<Arc<Server>>) -> impl IntoResponse {
         ("checkpoints_total", "Checkpoints of trees.", engine.checkpoints),
         ("compactions_total", "Compactions that changed something.", engine.compactions),
         ("pivots_discarded_total", "Pivots lost to another server.", engine.pivots_discarded),
+        (
+            "trees_rebuilt_total",
+            "Trees that were unsound, and started again.",
+            engine.trees_rebuilt,
+        ),
         ("cache_bytes", "Bytes of cached pages.", engine.cache_bytes),
         ("unsaved_bytes", "Bytes that await a checkpoint.", engine.unsaved_bytes),
     ];

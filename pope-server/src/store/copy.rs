@@ -1,10 +1,10 @@
 //! Copying a collection between two stores, byte for byte and without a key.
 
 use futures_util::future::try_join_all;
-use pope_core::protocol::{Bytes, Snapshot, WriteId};
+use pope_core::protocol::{Bytes, Mark, WriteId};
 use pope_core::store::format::damaged;
 use pope_core::store::{
-    Append, Appended, Changes, CollectionKey, Entry, Lane, Page, Receipt, Store, TreeKey,
+    Append, Appended, Changes, CollectionKey, Entry, Lane, Page, Receipt, Removal, Store, TreeKey,
     async_trait,
 };
 use pope_core::{Code, Error, Result};
@@ -13,7 +13,8 @@ use ring::digest::{Context, SHA256};
 /// How much is copied at a time.
 const PAGE_BYTES: usize = 4 << 20;
 const BUFFERS: usize = 256;
-pub const RECEIPTS: i64 = 1024;
+/// How many receipts, removals or branches are copied at a time.
+pub const LISTED: i64 = 1024;
 
 /// What the engine never asks of a store: to list all it has. Each list is in ascending order.
 #[async_trait]
@@ -21,17 +22,25 @@ pub trait Portable: Store {
     async fn lanes(&self, key: CollectionKey) -> Result<Vec<u32>>;
     async fn trees(&self, key: CollectionKey) -> Result<Vec<TreeKey>>;
     async fn buffer_ids(&self, tree: TreeKey) -> Result<Vec<u64>>;
-    /// Up to [`RECEIPTS`] whose ids sort after these bytes.
+    /// Up to [`LISTED`] whose ids sort after these bytes.
     async fn receipts(&self, key: CollectionKey, after: Vec<u8>)
     -> Result<Vec<(WriteId, Receipt)>>;
-    /// Gives a finished copy its name and head, unless the name is taken.
-    async fn publish(&self, key: CollectionKey, name: &str, head: Snapshot) -> Result<bool>;
+    /// The first marks of up to [`LISTED`] branches that start after this step.
+    async fn branches(&self, key: CollectionKey, after: u64) -> Result<Vec<Mark>>;
+    /// Adds branches, in place of any that start at the same steps.
+    async fn add_branches(&self, key: CollectionKey, firsts: Vec<Mark>) -> Result<()>;
+    async fn add_removals(&self, key: CollectionKey, removals: Vec<Removal>) -> Result<()>;
+    /// Gives a finished copy its name, and its source's version, head and mark, unless the name is
+    /// taken. So the marks that trees and clients have kept hold in the copy too.
+    async fn publish(&self, key: CollectionKey, name: &str, source: &Entry) -> Result<bool>;
 }
 
 enum Piece {
     Pages(u32, Vec<Page>),
     Tree(TreeKey, Changes),
     Receipts(Vec<(WriteId, Receipt)>),
+    Removals(Vec<Removal>),
+    Branches(Vec<Mark>),
 }
 
 /// Copies a collection that nothing is changing. It gets its name only after it has been read back
@@ -56,7 +65,7 @@ pub async fn copy(from: &dyn Portable, to: &dyn Portable, name: &str) -> Result<
                 Code::Storage.error("the copy differs from its source; check the destination")
             );
         }
-        if to.publish(copy.key, name, copy.head).await? { Ok(true) } else { Err(changed()) }
+        if to.publish(copy.key, name, &source).await? { Ok(true) } else { Err(changed()) }
     }
     .await;
     if copied.is_err() && to.entry(&draft).await?.is_some_and(|entry| entry.key == copy.key) {
@@ -71,7 +80,7 @@ async fn write(to: &dyn Portable, copy: &Entry, piece: Piece) -> Result<()> {
         Piece::Pages(number, pages) => {
             let (lane, end) =
                 (Lane { collection, number }, pages.last().map_or(0, |page| page.first + 1));
-            let written = to.swap_pages(lane, &[], pages).await?;
+            let written = to.swap_pages(lane, &[], pages, Mark::default()).await?;
             to.seal(lane, end).await.map(|()| written)?
         }
         Piece::Tree(tree, changes) => {
@@ -80,10 +89,12 @@ async fn write(to: &dyn Portable, copy: &Entry, piece: Piece) -> Result<()> {
         }
         Piece::Receipts(receipts) => {
             let remember = |(id, receipt)| {
-                let (rows, deletes, forget) = Default::default();
+                let (known, rows, deletes, removal_expires, forget) = Default::default();
                 let (version, if_deletes, epoch) = (copy.version, None, 1);
                 to.append(Append {
                     collection,
+                    known,
+                    removal_expires,
                     version,
                     if_deletes,
                     epoch,
@@ -96,6 +107,8 @@ async fn write(to: &dyn Portable, copy: &Entry, piece: Piece) -> Result<()> {
             };
             !try_join_all(receipts.into_iter().map(remember)).await?.contains(&Appended::Stale)
         }
+        Piece::Removals(removals) => to.add_removals(collection, removals).await.map(|()| true)?,
+        Piece::Branches(firsts) => to.add_branches(collection, firsts).await.map(|()| true)?,
     };
     if written { Ok(()) } else { Err(changed()) }
 }
@@ -158,6 +171,29 @@ async fn walk(
             note_all(b'b', &buffers);
             visit(Piece::Tree(tree, Changes { buffers, ..Changes::default() })).await?;
         }
+    }
+
+    let mut from = 0;
+    loop {
+        let removals = store.removals(entry.key, from, LISTED as usize).await?;
+        let Some(last) = removals.last() else { break };
+        from = last.deletes.end;
+        for Removal { deletes, replaced_by, expires } in &removals {
+            let first = replaced_by.unwrap_or(u64::MAX).to_le_bytes();
+            note(b'd', [deletes.start, deletes.end, *expires], [&first, &[]]);
+        }
+        visit(Piece::Removals(removals)).await?;
+    }
+
+    let mut after = 0;
+    loop {
+        let firsts = store.branches(entry.key, after).await?;
+        let Some(last) = firsts.last() else { break };
+        after = last.step;
+        for first in &firsts {
+            note(b'h', [first.step, first.branch, 0], [&[], &[]]);
+        }
+        visit(Piece::Branches(firsts)).await?;
     }
 
     let mut after = Vec::new();

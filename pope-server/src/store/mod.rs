@@ -11,9 +11,11 @@ pub(crate) use remote::Remote;
 pub use segments::Bucket;
 pub use sqlite::SqliteStore;
 
+use crate::host::Tokio;
 use copy::Portable;
 use pope_core::Result;
-use pope_core::store::Store;
+use pope_core::engine::{Engine, Options};
+use pope_core::store::{Leases, Store};
 use postgres::{Access, PostgresStore};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -70,6 +72,15 @@ impl Backend {
             Self::Sqlite(store) => store.clone(),
             Self::Postgres(store) => store.clone(),
         }
+    }
+
+    /// An engine on this store. One that may change a shared database takes leases on its trees.
+    pub fn engine(&self, options: Options) -> Arc<Engine> {
+        let leases = match self {
+            Self::Postgres(store) if store.is_shared() => Some(store.clone() as Arc<dyn Leases>),
+            _ => None,
+        };
+        Engine::new(self.store(), leases, Arc::new(Tokio), options)
     }
 
     /// Checks the store's own structures, below what the engine can see. PostgreSQL's are not ours.

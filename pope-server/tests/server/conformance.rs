@@ -3,12 +3,15 @@
 use crate::support::Random;
 use futures_util::future::join_all;
 use pope_core::Result;
-use pope_core::protocol::{Bytes, Snapshot};
+use pope_core::protocol::{Bytes, Mark};
 use pope_core::store::{
-    Append, Appended, Changes, Checkpoint, CollectionKey, Lane, Line, LineStep, MemoryStore, Page,
-    Receipt, Store, TreeKey,
+    Append, Appended, Changes, Checkpoint, CollectionKey, Extent, Lane, LeaseQueue, LeaseStep,
+    Leases, MemoryStore, Page, Receipt, Removal, Store, TreeKey,
 };
 use std::sync::Arc;
+
+/// The mark that every collection holds.
+pub const ANY: Mark = Mark { step: 0, branch: 0 };
 
 pub async fn run(store: Arc<dyn Store>) -> Result<()> {
     the_catalog_keeps_versions_and_never_reuses_a_key(&*store).await?;
@@ -17,9 +20,8 @@ pub async fn run(store: Arc<dyn Store>) -> Result<()> {
     pages_are_found_by_position_and_swapped_exactly(&*store).await?;
     a_tree_moves_only_from_its_version(&*store).await?;
     pruning_and_removal_take_only_what_they_name(&*store).await?;
-    if store.is_shared() {
-        servers_stand_in_line_in_order_of_arrival(&*store).await?;
-    }
+    each_change_gives_a_mark_that_only_its_collection_holds(&*store).await?;
+    deletes_are_recorded_with_their_replacements_until_they_expire(&store).await?;
     for seed in 0..3 {
         random_calls_agree_with_the_model(&*store, seed).await?;
     }
@@ -28,6 +30,7 @@ pub async fn run(store: Arc<dyn Store>) -> Result<()> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_memory_store_conforms() -> Result<()> {
+    servers_queue_in_order_of_arrival(&MemoryStore::shared()).await?;
     run(Arc::new(MemoryStore::shared())).await
 }
 
@@ -40,6 +43,8 @@ pub fn append(collection: CollectionKey, id: u64, rows: Vec<Page>) -> Append {
     let id = u128::from(id).to_be_bytes();
     Append {
         collection,
+        known: ANY,
+        removal_expires: 1000,
         version: 1,
         if_deletes: None,
         epoch: 1,
@@ -56,7 +61,79 @@ pub fn lane(collection: CollectionKey, number: u32) -> Lane {
 }
 
 fn done(rows: u64, deletes: u64) -> Appended {
-    Appended::Done { head: Snapshot { rows, deletes } }
+    Appended::Done { head: Extent { rows, deletes }, mark: ANY }
+}
+
+/// An outcome without its mark, which is random.
+fn unmarked(appended: Appended) -> Appended {
+    match appended {
+        Appended::Done { head, .. } => done(head.rows, head.deletes),
+        other => other,
+    }
+}
+
+async fn each_change_gives_a_mark_that_only_its_collection_holds(store: &dyn Store) -> Result<()> {
+    let created = store.create("marks", Bytes::new()).await?;
+    let (key, mut marks) = (created.key, vec![created.mark]);
+    let write = |id, known| Append { known, ..append(key, id, vec![page(0, 3, "")]) };
+    for id in 0..3 {
+        let Appended::Done { mark, .. } = store.append(write(id, marks[id as usize])).await? else {
+            panic!("the mark was refused")
+        };
+        marks.push(mark);
+    }
+    assert!(store.swap_entry(key, 1, None, Bytes::new(), marks[3]).await?);
+    let last = store.entry("marks").await?.unwrap().mark;
+    marks.push(last);
+    assert!(marks.iter().map(|mark| mark.step).eq([1, 4, 7, 10, 11]));
+    // One writer's changes are one branch, so the history does not grow with each.
+    assert!(marks[1..].iter().all(|mark| mark.branch == last.branch));
+    for mark in marks {
+        assert_eq!(store.latest(key, mark).await?.map(|latest| latest.mark), Some(last));
+    }
+
+    let tree = TreeKey { collection: key, epoch: 1, index: 0 };
+    let old = store.list_pages(lane(key, 1), 0, 1).await?;
+    for known in [Mark { step: 12, ..last }, Mark { branch: !last.branch, ..last }] {
+        assert_eq!(store.latest(key, known).await?, None);
+        assert_eq!(store.append(Append { version: 2, ..write(9, known) }).await?, Appended::Stale);
+        assert!(!store.swap_entry(key, 2, None, Bytes::new(), known).await?);
+        assert!(!store.swap_pages(lane(key, 1), &old, vec![page(0, 3, "")], known).await?);
+        assert!(!store.swap_tree(tree, 0, Changes { known, ..Changes::default() }).await?);
+        store.prune(key, 9, &[], 0, known).await?;
+        assert_eq!(store.lane_end(lane(key, 1)).await?, 9);
+    }
+    assert!(
+        store.swap_tree(tree, 0, Changes { known: last, skip: 40, ..Changes::default() }).await?
+    );
+    assert_eq!(store.tree_version(tree).await?, 41);
+    Ok(())
+}
+
+async fn deletes_are_recorded_with_their_replacements_until_they_expire(
+    store: &Arc<dyn Store>,
+) -> Result<()> {
+    let key = store.create("removals", Bytes::new()).await?.key;
+    let insert = |id| append(key, id, vec![page(0, 5, "")]);
+    let delete = Append { deletes: vec![page(0, 2, "")], ..append(key, 9, vec![]) };
+    store.append(delete).await?;
+    // Among inserts, with which it may share a commit.
+    let update = Append { deletes: vec![page(0, 5, "")], removal_expires: 2000, ..insert(2) };
+    let writes = [insert(0), insert(1), update, insert(3)];
+    let Appended::Done { head, .. } =
+        join_all(writes.map(|it| store.append(it))).await.remove(2)?
+    else {
+        panic!("the update was refused")
+    };
+    let deleted = Removal { deletes: 0..2, replaced_by: None, expires: 1000 };
+    let replaced = [Removal { deletes: 2..7, replaced_by: Some(head.rows - 5), expires: 2000 }];
+    assert_eq!(store.removals(key, 1, 1).await?, [deleted]);
+    assert_eq!(store.removals(key, 2, 9).await?, replaced);
+    store.prune(key, 0, &[], 1001, ANY).await?;
+    assert_eq!(store.removals(key, 0, 9).await?, replaced);
+    store.remove(key).await?;
+    assert_eq!(store.removals(key, 0, 9).await?, []);
+    Ok(())
 }
 
 async fn the_catalog_keeps_versions_and_never_reuses_a_key(store: &dyn Store) -> Result<()> {
@@ -67,11 +144,11 @@ async fn the_catalog_keeps_versions_and_never_reuses_a_key(store: &dyn Store) ->
     assert_eq!(store.names("a-", 2).await?, ["a.b", "a/b"]);
 
     let first = store.create("z", "first".into()).await?;
-    assert_eq!((first.version, first.head), (1, Snapshot::default()));
+    assert_eq!((first.version, first.head), (1, Extent::default()));
     assert_eq!(store.create("z", "second".into()).await?, first);
-    assert!(!store.swap_entry(first.key, 2, None, "no".into()).await?);
-    assert!(!store.swap_entry(first.key, 1, Some(1), "no".into()).await?);
-    assert!(store.swap_entry(first.key, 1, Some(0), "next".into()).await?);
+    assert!(!store.swap_entry(first.key, 2, None, "no".into(), ANY).await?);
+    assert!(!store.swap_entry(first.key, 1, Some(1), "no".into(), ANY).await?);
+    assert!(store.swap_entry(first.key, 1, Some(0), "next".into(), ANY).await?);
     assert_eq!(
         store.entry("z").await?.map(|entry| (entry.version, entry.record)),
         Some((2, "next".into()))
@@ -80,7 +157,7 @@ async fn the_catalog_keeps_versions_and_never_reuses_a_key(store: &dyn Store) ->
     store.remove(first.key).await?;
     store.remove(first.key).await?;
     assert_eq!(store.entry("z").await?, None);
-    assert!(!store.swap_entry(first.key, 2, None, "no".into()).await?);
+    assert!(!store.swap_entry(first.key, 2, None, "no".into(), ANY).await?);
     assert_ne!(store.create("z", Bytes::new()).await?.key, first.key);
     Ok(())
 }
@@ -88,14 +165,14 @@ async fn the_catalog_keeps_versions_and_never_reuses_a_key(store: &dyn Store) ->
 async fn an_append_is_repeated_stale_or_done(store: &dyn Store) -> Result<()> {
     let key = store.create("append", Bytes::new()).await?.key;
     let write = |id| append(key, id, vec![page(0, 2, "a"), page(2, 3, "b")]);
-    assert_eq!(store.append(write(1)).await?, done(5, 0));
+    assert_eq!(unmarked(store.append(write(1)).await?), done(5, 0));
     let update = |id| Append { if_deletes: Some(0), deletes: vec![page(0, 4, "")], ..write(id) };
-    assert_eq!(store.append(update(2)).await?, done(10, 4));
-    assert_eq!(store.append(update(3)).await?, Appended::Stale);
-    assert_eq!(store.append(Append { version: 2, ..write(3) }).await?, Appended::Stale);
-    let head = Snapshot { rows: 10, deletes: 4 };
+    assert_eq!(unmarked(store.append(update(2)).await?), done(10, 4));
+    assert_eq!(unmarked(store.append(update(3)).await?), Appended::Stale);
+    assert_eq!(unmarked(store.append(Append { version: 2, ..write(3) }).await?), Appended::Stale);
+    let head = Extent { rows: 10, deletes: 4 };
     assert_eq!(
-        store.append(Append { version: 2, ..update(2) }).await?,
+        unmarked(store.append(Append { version: 2, ..update(2) }).await?),
         Appended::Repeated { outcome: "2".into(), head }
     );
     assert_eq!(store.entry("append").await?.unwrap().head, head);
@@ -106,16 +183,16 @@ async fn an_append_is_repeated_stale_or_done(store: &dyn Store) -> Result<()> {
         receipt: Receipt { outcome: "memo".into(), expires: None },
         ..append(key, 3, vec![])
     };
-    assert_eq!(store.append(lasting.clone()).await?, done(10, 4));
+    assert_eq!(unmarked(store.append(lasting.clone()).await?), done(10, 4));
     store
         .append(Append { forget: vec![write(1).id, lasting.id], ..append(key, 4, vec![]) })
         .await?;
-    assert_eq!(store.append(write(1)).await?, done(15, 4));
-    store.prune(key, 0, &[], 1000).await?;
-    assert!(matches!(store.append(write(1)).await?, Appended::Repeated { .. }));
-    store.prune(key, 0, &[], 1001).await?;
-    assert_eq!(store.append(write(1)).await?, done(20, 4));
-    assert!(matches!(store.append(lasting).await?, Appended::Repeated { .. }));
+    assert_eq!(unmarked(store.append(write(1)).await?), done(15, 4));
+    store.prune(key, 0, &[], 1000, ANY).await?;
+    assert!(matches!(unmarked(store.append(write(1)).await?), Appended::Repeated { .. }));
+    store.prune(key, 0, &[], 1001, ANY).await?;
+    assert_eq!(unmarked(store.append(write(1)).await?), done(20, 4));
+    assert!(matches!(unmarked(store.append(lasting).await?), Appended::Repeated { .. }));
     Ok(())
 }
 
@@ -131,7 +208,7 @@ async fn concurrent_appends_fill_the_log_once_each(store: &Arc<dyn Store>) -> Re
     for outcome in join_all(writers).await {
         let (id, appended) = outcome.unwrap();
         match appended? {
-            Appended::Done { head } => {
+            Appended::Done { head, .. } => {
                 let found = store.pages_at(lane(key, 1), &[head.rows - 1], 1).await?;
                 assert_eq!(found, [page(head.rows - 3, 3, id.to_string())]);
                 ends.push(head.rows);
@@ -164,14 +241,14 @@ async fn pages_are_found_by_position_and_swapped_exactly(store: &dyn Store) -> R
     for wrong in
         [&infos[1..2], &infos[..3], &infos[1..], &[], &[page(4, 1, "other").info(), infos[2]]]
     {
-        assert!(!store.swap_pages(log, wrong, merged()).await?);
+        assert!(!store.swap_pages(log, wrong, merged(), ANY).await?);
     }
-    assert!(store.swap_pages(log, &infos[1..3], merged()).await?);
+    assert!(store.swap_pages(log, &infos[1..3], merged(), ANY).await?);
     assert_eq!(
         store.list_pages(log, 0, usize::MAX).await?,
         [infos[0], merged()[0].info(), infos[3]]
     );
-    assert!(store.swap_pages(lane(key, 2), &[], vec![page(0, 7, "staged")]).await?);
+    assert!(store.swap_pages(lane(key, 2), &[], vec![page(0, 7, "staged")], ANY).await?);
     assert_eq!(
         (store.lane_end(lane(key, 2)).await?, store.entry("pages").await?.unwrap().head.rows),
         (7, 12)
@@ -234,7 +311,7 @@ async fn pruning_and_removal_take_only_what_they_name(store: &dyn Store) -> Resu
     ];
     let tree = |collection, epoch| TreeKey { collection, epoch: u32::max(epoch, 1), index: 0 };
     for (collection, epoch) in (0..5).flat_map(|epoch| [(key, epoch), (other, epoch)]) {
-        store.swap_pages(lane(collection, epoch), &[], vec![page(0, 1, "row")]).await?;
+        store.swap_pages(lane(collection, epoch), &[], vec![page(0, 1, "row")], ANY).await?;
         store.swap_tree(tree(collection, epoch), 0, Changes::default()).await?;
     }
     let left = async |collection| {
@@ -247,11 +324,14 @@ async fn pruning_and_removal_take_only_what_they_name(store: &dyn Store) -> Resu
         }
         Result::<_>::Ok(found)
     };
-    store.prune(key, 4, &[2], 0).await?;
+    store.prune(key, 4, &[2], 0, ANY).await?;
     assert_eq!(left(key).await?, [(1, 0), (0, 0), (1, 1), (0, 0), (1, 1)]);
     store.remove(key).await?;
-    assert_eq!(store.append(append(key, 1, vec![page(0, 1, "")])).await?, Appended::Stale);
-    assert!(!store.swap_pages(lane(key, 1), &[], vec![page(0, 1, "")]).await?);
+    assert_eq!(
+        unmarked(store.append(append(key, 1, vec![page(0, 1, "")])).await?),
+        Appended::Stale
+    );
+    assert!(!store.swap_pages(lane(key, 1), &[], vec![page(0, 1, "")], ANY).await?);
     assert!(!store.swap_tree(tree(key, 1), 0, Changes::default()).await?);
     assert_eq!(left(key).await?, [(0, 0); 5]);
     store.reclaim().await?;
@@ -260,8 +340,8 @@ async fn pruning_and_removal_take_only_what_they_name(store: &dyn Store) -> Resu
     store.remove(other).await
 }
 
-async fn servers_stand_in_line_in_order_of_arrival(store: &dyn Store) -> Result<()> {
-    use LineStep::{Join, Look, Remove};
+pub async fn servers_queue_in_order_of_arrival(store: &(impl Store + Leases)) -> Result<()> {
+    use LeaseStep::{Join, Look, Remove};
     let collection = store.create("line", Bytes::new()).await?.key;
     let (tree, big) = (TreeKey { collection, epoch: 1, index: 0 }, u64::MAX);
     for (step, servers, moves) in [
@@ -277,9 +357,9 @@ async fn servers_stand_in_line_in_order_of_arrival(store: &dyn Store) -> Result<
         (Remove(2), vec![], 5),
         (Join(1), vec![1], 6),
     ] {
-        assert_eq!(store.line(tree, step).await?, Line { servers, moves }, "{step:?}");
+        assert_eq!(store.queue(tree, step).await?, LeaseQueue { servers, moves }, "{step:?}");
     }
-    assert_eq!(store.line(TreeKey { index: 1, ..tree }, Look).await?, Line::default());
+    assert_eq!(store.queue(TreeKey { index: 1, ..tree }, Look).await?, LeaseQueue::default());
     Ok(())
 }
 
@@ -317,7 +397,7 @@ async fn random_call(
         5..30 => {
             let write = append(key, random.below(80), vec![page(0, few as u32 + 1, text)]);
             let forget = vec![u128::from(random.below(80)).to_be_bytes()];
-            show(&store.append(Append { forget, ..write }).await?)
+            show(&unmarked(store.append(Append { forget, ..write }).await?))
         }
         30..40 => {
             show(&store.pages_at(log, &[from, from + few, from + 3 * few], usize::MAX).await?)
@@ -327,22 +407,31 @@ async fn random_call(
             let old = store.list_pages(log, from, few as usize).await?;
             let Some((first, last)) = old.first().zip(old.last()) else { return Ok(show(&old)) };
             let new = vec![page(first.first, (last.end() - first.first) as u32, text)];
-            show(&(store.swap_pages(log, &old[random.below(5) as usize / 4..], new).await?, old))
+            show(&(
+                store.swap_pages(log, &old[random.below(5) as usize / 4..], new, ANY).await?,
+                old,
+            ))
         }
         65..85 => {
             let version = store.tree_version(tree).await? + u64::from(few == 0);
             let (nodes, buffers) = (vec![(few, text.clone())], vec![(step, text)]);
             let (dead_nodes, dead_buffers) =
                 (vec![(few + 1) % 6], vec![random.below(step + 1).wrapping_sub(1) >> 1]);
-            let changes =
-                Changes { clear: random.below(20) == 0, nodes, dead_nodes, buffers, dead_buffers };
+            let changes = Changes {
+                clear: random.below(20) == 0,
+                nodes,
+                dead_nodes,
+                buffers,
+                dead_buffers,
+                ..Changes::default()
+            };
             show(&store.swap_tree(tree, version, changes).await?)
         }
         85..97 => show(&(
             store.read_tree(tree).await?,
             store.read_buffers(tree, &Vec::from_iter(0..step)).await?,
         )),
-        97 => show(&store.prune(key, 1, &[], 2000).await?),
+        97 => show(&store.prune(key, 1, &[], 2000, ANY).await?),
         98 => show(&store.reclaim().await?),
         _ => show(&store.remove(key).await?),
     })

@@ -145,7 +145,7 @@ fn a_newer_storage_version_is_refused_and_left_untouched() {
     server.stop();
     rusqlite::Connection::open(server.data.join("pope.db"))
         .unwrap()
-        .execute_batch("PRAGMA user_version = 2")
+        .execute_batch("PRAGMA user_version = 3")
         .unwrap();
     let (before, copy) = (files(&server.data), server.folder.path().join("copy"));
     for command in [

@@ -1,7 +1,7 @@
 //! PostgreSQL as a store. `npm run test:cluster` starts the services and runs these, once with a
 //! bucket and once without.
 
-use crate::conformance::{self, append, lane, page};
+use crate::conformance::{self, ANY, append, lane, page};
 use futures_util::future::{join_all, try_join_all};
 use pope_core::Result;
 use pope_core::protocol::Bytes;
@@ -25,7 +25,9 @@ async fn open(database: &str, access: Access) -> Result<Arc<PostgresStore>> {
 #[tokio::test(flavor = "multi_thread")]
 #[ignore = "needs PostgreSQL: npm run test:cluster"]
 async fn the_store_conforms() -> Result<()> {
-    conformance::run(open("conformance", Access::Create).await?).await
+    let store = open("conformance", Access::Create).await?;
+    conformance::run(store.clone()).await?;
+    conformance::servers_queue_in_order_of_arrival(&*store).await
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -87,7 +89,7 @@ async fn readers_and_snapshots_keep_their_pages_while_others_rewrite_them() -> R
     writer.seal(log, 9).await?;
     let rewrite = async |round: usize| {
         let (old, new) = (writer.list_pages(log, 0, 1).await?, page(0, 1, vec![0; round]));
-        assert!(writer.swap_pages(log, &old, vec![new]).await?);
+        assert!(writer.swap_pages(log, &old, vec![new], ANY).await?);
         writer.seal(log, 9).await?;
         writer.reclaim().await
     };

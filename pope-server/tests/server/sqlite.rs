@@ -1,6 +1,6 @@
 //! What the SQLite store promises beyond the trait.
 
-use crate::conformance::{self, append, lane, page};
+use crate::conformance::{self, ANY, append, lane, page};
 use crate::support::{Random, any_file_holds, eventually, files};
 use futures_util::future::join_all;
 use pope_core::protocol::Bytes;
@@ -65,7 +65,12 @@ async fn reclaim_leaves_no_replaced_byte_in_any_file() -> Result<()> {
     for (step, n) in (0..400).map(|step| (step, step * 277 % 600)) {
         assert!(
             store
-                .swap_pages(log, &[pages[n as usize].info()], vec![page(n, 1, marked(n + 2001))])
+                .swap_pages(
+                    log,
+                    &[pages[n as usize].info()],
+                    vec![page(n, 1, marked(n + 2001))],
+                    ANY
+                )
                 .await?
         );
         store
@@ -78,7 +83,7 @@ async fn reclaim_leaves_no_replaced_byte_in_any_file() -> Result<()> {
         live.retain(|mark| ![n, n + 600].contains(mark));
         live.insert(n + 2001);
     }
-    store.swap_entry(key, 1, None, "another".into()).await?;
+    store.swap_entry(key, 1, None, "another".into(), ANY).await?;
     store.reclaim().await?;
 
     let all = files(folder.path()).into_values().flatten().collect::<Vec<u8>>();

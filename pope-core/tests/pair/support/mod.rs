@@ -111,7 +111,8 @@ impl Pair {
 
 impl Running {
     fn start(setup: &Setup, host: &Arc<Clock>) -> Self {
-        let engine = Engine::new(setup.store.clone(), host.clone(), setup.engine.clone());
+        let leases = setup.store.is_shared().then(|| setup.store.clone() as _);
+        let engine = Engine::new(setup.store.clone(), leases, host.clone(), setup.engine.clone());
         let (authority, options) = (setup.authority.clone(), setup.session.clone());
         let service = Service::new(engine.clone(), host.clone(), authority, options);
         let ticking = Arc::downgrade(&engine);

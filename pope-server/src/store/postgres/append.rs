@@ -1,10 +1,11 @@
 //! Appends. Those that wait for one collection share a statement, and so a commit.
 
+use super::history::{Tips, holds, latest, mark_value, next_branch};
 use super::pages::PageColumns;
 use super::pool::{Pool, Sql};
-use super::{column, signed, unsigned};
-use pope_core::protocol::{Bytes, Snapshot};
-use pope_core::store::{Append, Appended, CollectionKey, Lane, Page};
+use super::{column, signed};
+use pope_core::protocol::{Bytes, Mark};
+use pope_core::store::{Append, Appended, CollectionKey, Extent, Lane, Latest};
 use pope_core::{Code, Result};
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -14,15 +15,26 @@ use tokio::sync::oneshot;
 const GROUP_BYTES: u64 = 8 << 20;
 const GROUP_APPENDS: usize = 1024;
 
-/// Gives the new head, or nothing if any append is stale or known. A receipt that is committed
-/// while this waits for the head's lock is not seen, but then it fails on that receipt's key.
-const APPEND: Sql = Sql::once(
+/// Gives the collection as it was before, but with its new branch, or nothing if any append is stale
+/// or known. A receipt that is committed while this waits for the head's lock is not seen, but
+/// then it fails on that receipt's key.
+const APPEND: Sql = Sql::once(concat!(
     "WITH head AS (
-        UPDATE pope_collections SET rows = rows + $4, deletes = deletes + $5
-        WHERE collection = $1 AND name IS NOT NULL AND version = $2 AND deletes = coalesce($3, deletes)
-          AND NOT EXISTS (SELECT FROM unnest($11::bytea[]) AS wanted, LATERAL (
+        UPDATE pope_collections SET rows = rows + $4, deletes = deletes + $5,
+            branch = CASE WHEN $4 + $5 = 0 THEN branch ELSE",
+    next_branch!("$16"),
+    "END
+        WHERE collection = $1 AND name IS NOT NULL AND version = $2 AND deletes = coalesce($3, deletes) AND",
+    holds!("$15"),
+    "AND NOT EXISTS (SELECT FROM unnest($11::bytea[]) AS wanted, LATERAL (
               SELECT FROM pope_receipts WHERE collection = $1 AND id = wanted LIMIT 1) AS known)
-        RETURNING rows - $4 AS rows, deletes - $5 AS deletes
+        RETURNING version, rows - $4 AS rows, deletes - $5 AS deletes, branch
+    ), branch AS (
+        INSERT INTO pope_branches SELECT $1, version + rows + deletes + 1, branch FROM head
+        WHERE branch = ($16::int8[])[3]
+    ), removal AS (
+        INSERT INTO pope_removals SELECT $1, deletes + $5, deletes, rows + $17::int8, $18::int8 FROM head
+        WHERE $5 > 0
     ), pages AS (
         INSERT INTO pope_pages (collection, lane, start, stop, label_bytes, bytes, labels, rows)
         SELECT $1, lane, base + start, base + stop, length(labels), length(labels) + length(page.rows),
@@ -38,26 +50,30 @@ const APPEND: Sql = Sql::once(
             SELECT (SELECT ctid FROM pope_receipts WHERE collection = $1 AND id = old)
             FROM head, unnest($14::bytea[]) AS old))
     )
-    SELECT rows, deletes FROM head",
-);
+    TABLE head"
+));
 
 /// Says why a group was refused. It writes, since a receipt may be acknowledged only when it is on
 /// the standbys, and the commit that made it may never have heard from them.
-const EXPLAIN: Sql = Sql::idempotent(
-    "UPDATE pope_collections SET version = version WHERE collection = $1 AND name IS NOT NULL
-     RETURNING version, rows, deletes, ARRAY(
+const EXPLAIN: Sql = Sql::idempotent(concat!(
+    "UPDATE pope_collections SET version = version WHERE collection = $1 AND name IS NOT NULL AND",
+    holds!("$3"),
+    "RETURNING version, rows, deletes, branch, ARRAY(
          SELECT (SELECT outcome FROM pope_receipts WHERE collection = $1 AND id = wanted)
-         FROM unnest($2::bytea[]) WITH ORDINALITY AS ids (wanted, place) ORDER BY place)",
-);
+         FROM unnest($2::bytea[]) WITH ORDINALITY AS ids (wanted, place) ORDER BY place)"
+));
 
 struct Waiting {
     append: Append,
     reply: oneshot::Sender<Result<Appended>>,
 }
 
-/// A collection is listed for as long as a task is writing for it.
 #[derive(Default)]
-pub struct Appends(Mutex<HashMap<CollectionKey, VecDeque<Waiting>>>);
+pub struct Appends {
+    /// A collection is listed for as long as a task is writing for it.
+    queues: Mutex<HashMap<CollectionKey, VecDeque<Waiting>>>,
+    pub tips: Tips,
+}
 
 impl Appends {
     pub async fn append(self: &Arc<Self>, pool: &Arc<Pool>, append: Append) -> Result<Appended> {
@@ -73,7 +89,7 @@ impl Appends {
     async fn write(self: Arc<Self>, pool: Arc<Pool>, key: CollectionKey) {
         while let Some(group) = self.next_group(key) {
             let appends: Vec<&Append> = group.iter().map(|waiting| &waiting.append).collect();
-            let outcomes = match commit(&pool, &appends).await {
+            let outcomes = match commit(&pool, &self.tips, &appends).await {
                 Ok(outcomes) => outcomes.into_iter().map(|outcome| outcome.map(Ok)).collect(),
                 Err(error) => vec![Some(Err(error)); group.len()],
             };
@@ -90,16 +106,21 @@ impl Appends {
     fn next_group(&self, key: CollectionKey) -> Option<Vec<Waiting>> {
         let mut queues = self.queues();
         let queue = queues.get_mut(&key)?;
-        let Some(version) = queue.front().map(|first| first.append.version) else {
+        let Some(&Append { version, known, .. }) = queue.front().map(|first| &first.append) else {
             queues.remove(&key);
             return None;
         };
+        let is_empty = |append: &Append| append.rows.is_empty() && append.deletes.is_empty();
+        // A new branch starts with the first append that adds something, after any empty ones.
+        let starts_empty = is_empty(&queue[0].append);
         let (mut ids, mut bytes, mut deleting) = (HashSet::new(), 0, false);
         let fits = |Waiting { append, .. }: &&Waiting| {
             let deletes = append.if_deletes.is_some() || !append.deletes.is_empty();
             let named = || append.forget.iter().chain([&append.id]);
             let fits = bytes < GROUP_BYTES
                 && append.version == version
+                && append.known.branch == known.branch
+                && (is_empty(append) || !starts_empty)
                 && !(deleting && deletes)
                 && !named().any(|id| ids.contains(id));
             ids.extend(named().copied());
@@ -112,20 +133,20 @@ impl Appends {
     }
 
     fn queues(&self) -> MutexGuard<'_, HashMap<CollectionKey, VecDeque<Waiting>>> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        self.queues.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// An append with no outcome was held back by another in its group, and has to be tried again.
-async fn commit(pool: &Pool, group: &[&Append]) -> Result<Vec<Option<Appended>>> {
-    let (mut pages, mut added, mut ends) =
-        (PageColumns::default(), Snapshot::default(), Vec::new());
-    let span = |pages: &[Page]| pages.last().map_or(0, |page| page.info().end());
+async fn commit(pool: &Pool, tips: &Tips, group: &[&Append]) -> Result<Vec<Option<Appended>>> {
+    let (mut pages, mut added, mut ends) = (PageColumns::default(), Extent::default(), Vec::new());
+    // At most one append of a group deletes.
+    let mut removal = None;
     for append in group {
         pages.add(append.epoch, &append.rows, added.rows);
         pages.add(Lane::DELETES, &append.deletes, added.deletes);
-        added.rows += span(&append.rows);
-        added.deletes += span(&append.deletes);
+        removal = removal.or(append.removal(added));
+        added = append.head_after(added);
         ends.push(added);
     }
     let ids: Vec<_> = group.iter().map(|append| &append.id[..]).collect();
@@ -135,24 +156,35 @@ async fn commit(pool: &Pool, group: &[&Append]) -> Result<Vec<Option<Appended>>>
     let if_deletes = group.iter().find_map(|append| append.if_deletes).map(signed);
     let (key, version) = (group[0].collection, signed(group[0].version));
     let (rows, deletes) = (signed(added.rows), signed(added.deletes));
+    // The marks are all on one branch, so a collection that holds the last holds them all.
+    let known = group.iter().map(|append| append.known).max_by_key(|known| known.step);
+    let (known, branching) = (mark_value(known.unwrap_or_default()), tips.take(key));
+    let (branches, expires) = (branching.value(), removal.as_ref().map(|it| signed(it.expires)));
+    let replaced_by = removal.and_then(|removal| removal.replaced_by).map(signed);
     let values = [
         &[&version as _, &if_deletes as _, &rows as _, &deletes as _][..],
         &pages.values(),
-        &[&ids, &expiries, &outcomes, &forget],
+        &[&ids, &expiries, &outcomes, &forget, &known, &branches, &replaced_by, &expires],
     ]
     .concat();
     if let Some(row) = pool.query(key, APPEND, &values).await?.pop() {
-        let (rows, deletes) = (unsigned(&row, 0)?, unsigned(&row, 1)?);
-        let head =
-            |end: Snapshot| Snapshot { rows: rows + end.rows, deletes: deletes + end.deletes };
-        return Ok(ends.into_iter().map(|end| Some(Appended::Done { head: head(end) })).collect());
+        let Latest { head: before, mark, .. } = latest(&row)?;
+        let mark_after = |end: Extent| Mark { step: end.step(mark.step), ..mark };
+        branching.finish((added != Extent::default()).then(|| mark_after(added)));
+        let done = |end: Extent| {
+            let head =
+                Extent { rows: before.rows + end.rows, deletes: before.deletes + end.deletes };
+            Some(Appended::Done { head, mark: mark_after(end) })
+        };
+        return Ok(ends.into_iter().map(done).collect());
     }
+    branching.finish(None);
 
-    let Some(row) = pool.query(key, EXPLAIN, &[&ids]).await?.pop() else {
+    let Some(row) = pool.query(key, EXPLAIN, &[&ids, &known]).await?.pop() else {
         return Ok(vec![Some(Appended::Stale); group.len()]);
     };
-    let (version, known): (_, Vec<Option<&[u8]>>) = (unsigned(&row, 0)?, column(&row, 3)?);
-    let head = Snapshot { rows: unsigned(&row, 1)?, deletes: unsigned(&row, 2)? };
+    let (Latest { version, head, .. }, known): (_, Vec<Option<&[u8]>>) =
+        (latest(&row)?, column(&row, 4)?);
     let outcome = |(append, known): (&&Append, Option<&[u8]>)| match known {
         Some(outcome) => {
             Some(Appended::Repeated { outcome: Bytes::copy_from_slice(outcome), head })

@@ -11,6 +11,7 @@
 mod address;
 mod append;
 mod connection;
+mod history;
 mod objects;
 mod pages;
 mod pool;
@@ -24,11 +25,12 @@ pub use setup::{Access, Settings};
 use super::segments::Bucket;
 use append::Appends;
 use connection::FaultKind;
+use history::{holds, mark_value, next_branch};
 use pool::{BARRIER, Pool, Sql, report};
-use pope_core::protocol::{Bytes, Snapshot};
+use pope_core::protocol::{Bytes, Mark};
 use pope_core::store::{
-    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Line, LineStep, Page,
-    PageInfo, Store, TreeKey, async_trait,
+    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Latest, LeaseQueue,
+    LeaseStep, Leases, Page, PageInfo, Removal, Store, TreeKey, async_trait,
 };
 use pope_core::{Code, Error, Result, Retry};
 use std::ops::Range;
@@ -46,18 +48,32 @@ const NAMES: Sql = Sql::idempotent(
     "SELECT name FROM pope_collections WHERE name > $1 AND name < '~' ORDER BY name LIMIT $2",
 );
 const ENTRY: Sql = Sql::idempotent(
-    "SELECT collection, version, record, rows, deletes, confirmed FROM pope_collections WHERE name = $1",
+    "SELECT version, rows, deletes, branch, collection, record, confirmed FROM pope_collections
+     WHERE name = $1",
 );
 const CREATE: Sql = Sql::idempotent(
-    "INSERT INTO pope_collections (name, record) VALUES ($1, $2)
-     ON CONFLICT (name) DO UPDATE SET version = pope_collections.version
-     RETURNING collection, version, record, rows, deletes",
+    "WITH named AS (
+        INSERT INTO pope_collections (name, record) VALUES ($1, $2)
+        ON CONFLICT (name) DO UPDATE SET version = pope_collections.version
+        RETURNING version, rows, deletes, branch, collection, record
+    ), branch AS (
+        INSERT INTO pope_branches SELECT collection, 1, branch FROM named ON CONFLICT DO NOTHING
+    )
+    TABLE named",
 );
-const SWAP_ENTRY: Sql = Sql::once(
-    "UPDATE pope_collections SET version = version + 1, record = $4
-     WHERE collection = $1 AND name IS NOT NULL AND version = $2 AND rows = coalesce($3, rows)
-     RETURNING 1",
-);
+const SWAP_ENTRY: Sql = Sql::once(concat!(
+    "WITH head AS (
+        UPDATE pope_collections SET version = version + 1, record = $4, branch =",
+    next_branch!("$6"),
+    "WHERE collection = $1 AND name IS NOT NULL AND version = $2 AND rows = coalesce($3, rows) AND",
+    holds!("$5"),
+    "RETURNING version, rows, deletes, branch
+    ), branch AS (
+        INSERT INTO pope_branches SELECT $1, version + rows + deletes, branch FROM head
+        WHERE branch = ($6::int8[])[3]
+    )
+    TABLE head"
+));
 const TOUCH: Sql =
     Sql::idempotent("UPDATE pope_collections SET version = version WHERE collection = $1");
 const CONFIRM: Sql = Sql::idempotent(
@@ -70,6 +86,7 @@ pub struct PostgresStore {
     pool: Arc<Pool>,
     bucket: Option<Bucket>,
     tail_bytes: u64,
+    /// Queues appends, and keeps the tips of this server's branches.
     appends: Arc<Appends>,
     /// The bytes that erasure has brought back from objects.
     pulled_back: AtomicU64,
@@ -90,22 +107,24 @@ impl Store for PostgresStore {
     }
 
     async fn entry(&self, name: &str) -> Result<Option<Entry>> {
-        let Some((key, row)) = self.pool.find(ENTRY, &[&name]).await?.pop() else {
-            return Ok(None);
-        };
-        let entry = entry(key, &row)?;
+        let Some(row) = self.pool.ask(ENTRY, &[&name]).await?.pop() else { return Ok(None) };
+        let entry = entry(&row)?;
+        let key = entry.key;
         // A client that repeats a key change is told that it is done, and may discard the old key.
         // So no record is shown before it is certain to survive a failover.
-        if entry.version > unsigned(&row, 5)? && self.is_shared() {
+        if entry.version > unsigned(&row, 6)? && self.is_shared() {
             self.pool.query(key, TOUCH, &[]).await?;
             self.pool.query(key, CONFIRM, &[&signed(entry.version)]).await?;
         }
         Ok(Some(entry))
     }
 
+    async fn latest(&self, key: CollectionKey, known: Mark) -> Result<Option<Latest>> {
+        self.read_latest(key, known).await
+    }
+
     async fn create(&self, name: &str, record: Bytes) -> Result<Entry> {
-        let rows = self.pool.find(CREATE, &[&name, &&record[..]]).await?;
-        only(&rows).and_then(|(key, row)| entry(*key, row))
+        entry(only(&self.pool.ask(CREATE, &[&name, &&record[..]]).await?)?)
     }
 
     async fn swap_entry(
@@ -114,17 +133,30 @@ impl Store for PostgresStore {
         version: u64,
         if_rows: Option<u64>,
         record: Bytes,
+        known: Mark,
     ) -> Result<bool> {
         let (version, if_rows) = (signed(version), if_rows.map(signed));
-        Ok(!self.pool.query(key, SWAP_ENTRY, &[&version, &if_rows, &&record[..]]).await?.is_empty())
+        let (known, branching) = (mark_value(known), self.appends.tips.take(key));
+        let (record, branches) = (&record[..], branching.value());
+        let rows = self
+            .pool
+            .query(key, SWAP_ENTRY, &[&version, &if_rows, &record, &known, &branches])
+            .await?;
+        branching.finish(rows.first().map(history::latest).transpose()?.map(|latest| latest.mark));
+        Ok(!rows.is_empty())
     }
 
     async fn remove(&self, key: CollectionKey) -> Result<()> {
+        self.appends.tips.take(key);
         self.pool.query(key, REMOVE, &[]).await.map(drop)
     }
 
     async fn append(&self, append: Append) -> Result<Appended> {
         self.appends.append(&self.pool, append).await
+    }
+
+    async fn removals(&self, key: CollectionKey, from: u64, limit: usize) -> Result<Vec<Removal>> {
+        self.read_removals(key, from, limit).await
     }
 
     async fn pages_at(&self, lane: Lane, positions: &[u64], budget: usize) -> Result<Vec<Page>> {
@@ -143,8 +175,14 @@ impl Store for PostgresStore {
         self.end_of(lane).await
     }
 
-    async fn swap_pages(&self, lane: Lane, old: &[PageInfo], new: Vec<Page>) -> Result<bool> {
-        self.replace(lane, old, &new).await
+    async fn swap_pages(
+        &self,
+        lane: Lane,
+        old: &[PageInfo],
+        new: Vec<Page>,
+        known: Mark,
+    ) -> Result<bool> {
+        self.replace(lane, old, &new, known).await
     }
 
     async fn tree_version(&self, tree: TreeKey) -> Result<u64> {
@@ -163,18 +201,21 @@ impl Store for PostgresStore {
         self.save(tree, version, &changes).await
     }
 
-    async fn prune(&self, key: CollectionKey, below: u32, keep: &[u32], now: u64) -> Result<()> {
-        self.sweep_old(key, below, keep, now).await
+    async fn prune(
+        &self,
+        key: CollectionKey,
+        below: u32,
+        keep: &[u32],
+        now: u64,
+        known: Mark,
+    ) -> Result<()> {
+        self.sweep_old(key, below, keep, now, known).await
     }
 
     /// What is deleted here stays in PostgreSQL's own files until it vacuums and reuses them.
     async fn reclaim(&self) -> Result<()> {
         self.sweep_dropped().await?;
         self.delete_garbage().await
-    }
-
-    async fn line(&self, tree: TreeKey, step: LineStep) -> Result<Line> {
-        self.step(tree, step).await
     }
 
     async fn seal(&self, lane: Lane, end: u64) -> Result<()> {
@@ -195,9 +236,16 @@ impl Store for PostgresStore {
     }
 }
 
-fn entry(key: CollectionKey, row: &Row) -> Result<Entry> {
-    let head = Snapshot { rows: unsigned(row, 3)?, deletes: unsigned(row, 4)? };
-    Ok(Entry { key, version: unsigned(row, 1)?, record: blob(row, 2)?, head })
+#[async_trait]
+impl Leases for PostgresStore {
+    async fn queue(&self, tree: TreeKey, step: LeaseStep) -> Result<LeaseQueue> {
+        self.step(tree, step).await
+    }
+}
+
+fn entry(row: &Row) -> Result<Entry> {
+    let Latest { version, head, mark } = history::latest(row)?;
+    Ok(Entry { key: unsigned(row, 4)?, version, record: blob(row, 5)?, head, mark })
 }
 
 fn column<'a, T: FromSql<'a>>(row: &'a Row, at: usize) -> Result<T> {

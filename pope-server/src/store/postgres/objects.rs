@@ -1,6 +1,7 @@
 //! The life of an object. It is listed as pending, then stored, and only then given its pages.
 //! Once any of them is replaced it is doomed: the rest move to a new object, and it is deleted.
 
+use super::history::{holds, mark_value};
 use super::pages::{TRIES, info};
 use super::pool::{Sql, number_of};
 use super::setup::OBJECTS_LOCK;
@@ -8,6 +9,7 @@ use super::{PostgresStore, busy, column, signed, unsigned};
 use crate::store::segments::{Bucket, Segment};
 use futures_util::TryStreamExt;
 use pope_core::Result;
+use pope_core::protocol::Mark;
 use pope_core::store::{Lane, Page};
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -34,10 +36,12 @@ const ANNOUNCE: Sql = Sql::idempotent(
      ON CONFLICT DO NOTHING",
 );
 
-const MOVE: Sql = Sql::once(
+const MOVE: Sql = Sql::once(concat!(
     "WITH won AS (
         UPDATE pope_collections SET layout = layout + 1
-        WHERE collection = $1 AND name IS NOT NULL AND layout = $4 RETURNING 1
+        WHERE collection = $1 AND name IS NOT NULL AND layout = $4 AND",
+    holds!("$8"),
+    "RETURNING 1
     ), live AS (
         UPDATE pope_objects SET state = 'live'
         WHERE collection = $1 AND object = $2 AND state = 'pending' AND EXISTS (SELECT FROM won)
@@ -48,14 +52,16 @@ const MOVE: Sql = Sql::once(
         WHERE collection = $1 AND lane = $3 AND stop = ANY ($5::int8[])
           AND stop BETWEEN ($5::int8[])[1] AND ($5::int8[])[cardinality($5)] AND EXISTS (SELECT FROM live)
     )
-    SELECT FROM live",
-);
+    SELECT FROM live"
+));
 
-/// Doomed objects without pages, and pending ones whose server must have died.
+/// Doomed objects without pages, and pending ones whose server must have died. While a restore is
+/// loading the pages they have no primary key yet, and nothing is garbage.
 const GARBAGE: Sql = Sql::idempotent(
     "SELECT collection, object, state = 'pending' FROM pope_objects AS listed
      WHERE state <> 'live' AND (state = 'doomed' OR created < now() - interval '10 minutes')
        AND (SELECT 1 FROM pope_pages WHERE object = listed.object AND collection = listed.collection LIMIT 1) IS NULL
+       AND to_regclass('pope_pages_pkey') IS NOT NULL
        AND (SELECT pg_try_advisory_xact_lock($1))
      LIMIT 256",
 );
@@ -73,7 +79,7 @@ impl PostgresStore {
             return Ok(());
         };
         let (number, end, mut lost) = (i64::from(lane.number), signed(end), 0);
-        while let Some(layout) = self.layout(lane).await? {
+        while let Some(layout) = self.layout(lane, Mark::default()).await? {
             let due =
                 self.pool.query(lane.collection, DUE, &[&number, &end, &OBJECT_PAGES]).await?;
             let (mut firsts, mut bytes, mut urgent) = (Vec::new(), 0, false);
@@ -103,7 +109,7 @@ impl PostgresStore {
         &self,
         bucket: &Bucket,
         lane: Lane,
-        layout: i64,
+        (layout, mark): (i64, Mark),
         pages: &[Page],
     ) -> Result<bool> {
         let (key, number) = (lane.collection, i64::from(lane.number));
@@ -112,6 +118,7 @@ impl PostgresStore {
         self.pool.query(key, ANNOUNCE, &[&object, &number, &label_bytes]).await?;
         bucket.put(number_of(key), object, contents).await?;
         let stops: Vec<i64> = pages.iter().map(|page| signed(page.info().end())).collect();
+        let mark = mark_value(mark);
         let values = [
             &object as _,
             &number as _,
@@ -119,6 +126,7 @@ impl PostgresStore {
             &stops as _,
             &page_offsets as _,
             &label_offsets as _,
+            &mark as _,
         ];
         let moved = !self.pool.query(key, MOVE, &values).await?.is_empty();
         if !moved {
@@ -142,11 +150,12 @@ impl PostgresStore {
     pub(super) async fn delete_garbage(&self) -> Result<()> {
         let Some(bucket) = &self.bucket else { return Ok(()) };
         loop {
-            let garbage = self.pool.find(GARBAGE, &[&OBJECTS_LOCK]).await?;
+            let garbage = self.pool.ask(GARBAGE, &[&OBJECTS_LOCK]).await?;
             if garbage.is_empty() {
                 return Ok(());
             }
-            for (key, row) in garbage {
+            for row in garbage {
+                let key = unsigned(&row, 0)?;
                 let (object, pending): (i64, bool) = (column(&row, 1)?, column(&row, 2)?);
                 if !pending {
                     bucket.delete(number_of(key), object).await?;

@@ -1,9 +1,11 @@
 //! Reading and replacing pages of the log, whether they are in the database or in objects.
 
 use super::connection::Value;
+use super::history::{holds, latest, mark_value};
 use super::pool::{Sql, number_of};
 use super::{PostgresStore, blob, busy, column, only, signed, unsigned};
 use crate::store::segments::{Bucket, Placement};
+use pope_core::protocol::Mark;
 use pope_core::store::format::damaged;
 use pope_core::store::{Lane, Page, PageInfo};
 use pope_core::{Code, Result};
@@ -50,10 +52,12 @@ const LANE_END: Sql = Sql::idempotent(
 );
 
 /// Counting `gone` makes the deletes come before the inserts, which may have the same keys.
-const SWAP: Sql = Sql::once(
+const SWAP: Sql = Sql::once(concat!(
     "WITH won AS (
         UPDATE pope_collections SET layout = layout + 1
-        WHERE collection = $1 AND name IS NOT NULL AND layout = $2 RETURNING 1
+        WHERE collection = $1 AND name IS NOT NULL AND layout = $2 AND",
+    holds!("$11"),
+    "RETURNING 1
     ), gone AS (
         DELETE FROM pope_pages WHERE collection = $1 AND lane = $3 AND stop > $4 AND stop <= $5
           AND EXISTS (SELECT FROM won)
@@ -68,8 +72,14 @@ const SWAP: Sql = Sql::once(
                   AS page (lane, start, stop, labels, rows)
         WHERE (SELECT count(*) FROM gone) >= 0
     )
-    SELECT EXISTS (SELECT FROM gone WHERE object <> 0) FROM won",
-);
+    SELECT EXISTS (SELECT FROM gone WHERE object <> 0) FROM won"
+));
+
+const LAYOUT: Sql = Sql::idempotent(concat!(
+    "SELECT version, rows, deletes, branch, layout FROM pope_collections
+     WHERE collection = $1 AND name IS NOT NULL AND",
+    holds!("$2")
+));
 
 /// Pages as the five arrays that a statement unnests.
 #[derive(Default)]
@@ -159,13 +169,19 @@ impl PostgresStore {
     }
 
     /// It compares and then swaps, so that no lock is held between two statements.
-    pub(super) async fn replace(&self, lane: Lane, old: &[PageInfo], new: &[Page]) -> Result<bool> {
+    pub(super) async fn replace(
+        &self,
+        lane: Lane,
+        old: &[PageInfo],
+        new: &[Page],
+        known: Mark,
+    ) -> Result<bool> {
         let start = new.first().map_or(0, |page| page.first);
         let stop = new.last().map_or(0, |page| page.info().end());
         let mut pages = PageColumns::default();
         pages.add(lane.number, new, 0);
         for _ in 0..TRIES {
-            let Some(layout) = self.layout(lane).await? else { return Ok(false) };
+            let Some((layout, mark)) = self.layout(lane, known).await? else { return Ok(false) };
             let mut present = self.list(lane, start, old.len() + 1).await?;
             present.retain(|page| page.first < stop);
             if present != old {
@@ -173,8 +189,10 @@ impl PostgresStore {
             }
             let last = old.last().map_or(start, PageInfo::end);
             let place = [layout, lane.number.into(), signed(start), signed(last)];
+            let mark = mark_value(mark);
             let values =
-                [&place.each_ref().map(|value| value as Value<'_>)[..], &pages.values()].concat();
+                [&place.each_ref().map(|value| value as Value<'_>)[..], &pages.values(), &[&mark]]
+                    .concat();
             let swapped = self.pool.query(lane.collection, SWAP, &values).await?;
             if !swapped.is_empty() {
                 if column(only(&swapped)?, 0)? {
@@ -186,11 +204,11 @@ impl PostgresStore {
         Err(busy())
     }
 
-    /// A number that changes whenever pages do, other than by an append.
-    pub(super) async fn layout(&self, lane: Lane) -> Result<Option<i64>> {
-        let sql = "SELECT layout FROM pope_collections WHERE collection = $1 AND name IS NOT NULL";
-        let rows = self.pool.query(lane.collection, Sql::idempotent(sql), &[]).await?;
-        rows.first().map(|row| column(row, 0)).transpose()
+    /// A number that changes whenever pages do, other than by an append, and the collection's mark
+    /// at that moment. There is none if the collection is gone or does not hold `known`.
+    pub(super) async fn layout(&self, lane: Lane, known: Mark) -> Result<Option<(i64, Mark)>> {
+        let rows = self.pool.query(lane.collection, LAYOUT, &[&mark_value(known)]).await?;
+        rows.first().map(|row| Ok((column(row, 4)?, latest(row)?.mark))).transpose()
     }
 
     fn bucket(&self) -> Result<&Bucket> {

@@ -12,11 +12,6 @@ use tokio_postgres::Row;
 /// A commit returns once the standbys have it, and so all that came before it.
 pub const BARRIER: Sql = Sql::idempotent("UPDATE pope_store SET id = id");
 
-/// Above these bits a key holds its era, which counts the primaries that this pool has met. One
-/// that took over may lack commits and give their positions to other rows, so whatever the engine
-/// has cached must not match it.
-const KEY_BITS: u32 = 48;
-
 #[derive(Clone, Copy)]
 pub struct Sql {
     text: &'static str,
@@ -52,7 +47,6 @@ pub struct Pool {
 struct State {
     idle: Vec<Connection>,
     started: SystemTime,
-    era: u16,
     /// The first failure since the last success.
     failing_since: Option<Instant>,
 }
@@ -64,8 +58,7 @@ impl Pool {
         size: usize,
         deadline: Duration,
     ) -> Self {
-        let state =
-            State { started: first.started, idle: vec![first], era: 0, failing_since: None };
+        let state = State { started: first.started, idle: vec![first], failing_since: None };
         Self { address, deadline, permits: Semaphore::new(size), state: Mutex::new(state) }
     }
 
@@ -93,36 +86,20 @@ impl Pool {
         let number = number_of(key);
         let first: &[Value<'_>] = &[&number];
         let lists: Vec<_> = lists.iter().map(|values| [first, values].concat()).collect();
-        Ok(self.run(Some((key >> KEY_BITS) as u16), sql, &lists).await?.0)
+        self.run(sql, &lists).await
     }
 
     /// Runs a statement that starts from no collection.
     pub async fn ask(&self, sql: Sql, values: &[Value<'_>]) -> Result<Vec<Row>> {
-        Ok(self.run(None, sql, &[values.to_vec()]).await?.0)
-    }
-
-    /// Runs a statement whose first column is a collection, and gives each row's key.
-    pub async fn find(&self, sql: Sql, values: &[Value<'_>]) -> Result<Vec<(CollectionKey, Row)>> {
-        let (rows, era) = self.run(None, sql, &[values.to_vec()]).await?;
-        let keyed = |row| Ok((u64::from(era) << KEY_BITS | super::unsigned(&row, 0)?, row));
-        rows.into_iter().map(keyed).collect()
+        self.run(sql, &[values.to_vec()]).await
     }
 
     /// Tries until the database has been failing for the deadline. After that, once for each call.
-    async fn run(
-        &self,
-        era: Option<u16>,
-        sql: Sql,
-        lists: &[Vec<Value<'_>>],
-    ) -> Result<(Vec<Row>, u16)> {
+    async fn run(&self, sql: Sql, lists: &[Vec<Value<'_>>]) -> Result<Vec<Row>> {
         let (start, mut pause) = (Instant::now(), Duration::from_millis(5));
         loop {
-            let fault = match self.attempt(era, sql, lists).await {
-                Ok(Some(outcome)) => return Ok(outcome),
-                Ok(None) => {
-                    let error = Code::Conflict.error("the database has restarted; try again");
-                    return Err(error.with_retry(Retry::Again));
-                }
+            let fault = match self.attempt(sql, lists).await {
+                Ok(rows) => return Ok(rows),
                 Err(fault) => fault,
             };
             let since = self.state().failing_since.map_or(start, |since| since.min(start));
@@ -138,20 +115,11 @@ impl Pool {
         }
     }
 
-    /// Gives `None` if the era is over. A connection goes back only after a whole answer.
-    async fn attempt(
-        &self,
-        wanted: Option<u16>,
-        sql: Sql,
-        lists: &[Vec<Value<'_>>],
-    ) -> Result<Option<(Vec<Row>, u16)>, Fault> {
+    /// A connection goes back only after a whole answer.
+    async fn attempt(&self, sql: Sql, lists: &[Vec<Value<'_>>]) -> Result<Vec<Row>, Fault> {
         let permit = tokio::time::timeout(self.deadline, self.permits.acquire()).await;
         let _permit = permit.map_err(|_| FaultKind::Passing.because("every connection is busy"))?;
-        let (mut connection, era) = self.take().await.inspect_err(|_| self.distrust())?;
-        if wanted.is_some_and(|wanted| wanted != era) {
-            self.give_back(connection);
-            return Ok(None);
-        }
+        let mut connection = self.take().await.inspect_err(|_| self.distrust())?;
         let deadline = self.deadline * if sql.slow { SLOW } else { 1 };
         let outcome = within(deadline, connection.query_each(sql.text, lists)).await;
         match &outcome {
@@ -159,15 +127,15 @@ impl Pool {
             Err(_) if lists.len() > 1 => {}
             _ => self.give_back(connection),
         }
-        outcome.map(|rows| Some((rows, era)))
+        outcome
     }
 
-    async fn take(&self) -> Result<(Connection, u16), Fault> {
+    async fn take(&self) -> Result<Connection, Fault> {
         {
             let mut state = self.state();
             while let Some(connection) = state.idle.pop() {
                 if !connection.client.is_closed() {
-                    return Ok((connection, state.era));
+                    return Ok(connection);
                 }
             }
         }
@@ -179,13 +147,11 @@ impl Pool {
         confirmed.map_err(|fault| FaultKind::Passing.because(fault.cause))?;
         let mut state = self.state();
         if state.started != connection.started {
-            tracing::warn!(
-                "the database has restarted or failed over; collections will be reloaded"
-            );
-            (state.started, state.era) = (connection.started, state.era.wrapping_add(1));
+            tracing::warn!("the database has restarted or failed over");
+            state.started = connection.started;
             state.idle.clear();
         }
-        Ok((connection, state.era))
+        Ok(connection)
     }
 
     fn give_back(&self, connection: Connection) {
@@ -210,7 +176,7 @@ impl Pool {
 
 /// A collection's number in the tables.
 pub fn number_of(key: CollectionKey) -> i64 {
-    (key & ((1 << KEY_BITS) - 1)).cast_signed()
+    key.cast_signed()
 }
 
 /// Logs the cause for the operator. A client gets only the kind, since the cause may name a host.

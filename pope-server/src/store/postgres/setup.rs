@@ -11,7 +11,7 @@ use std::time::Duration;
 use tokio_postgres::error::SqlState;
 
 /// Each is applied once, in a transaction. A released one never changes.
-const MIGRATIONS: [&str; 1] = [include_str!("migration-1.sql")];
+const MIGRATIONS: [&str; 2] = [include_str!("migration-1.sql"), include_str!("migration-2.sql")];
 
 /// Keys of advisory locks. A snapshot shares the second, and no object is deleted meanwhile.
 const MIGRATION_LOCK: i64 = i64::from_be_bytes(*b"POPE\0\0\0\x01");

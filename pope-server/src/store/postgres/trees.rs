@@ -1,11 +1,12 @@
-//! Checkpoints of trees, and the lines in which servers wait for them.
+//! Checkpoints of trees, and the queues in which servers wait for their leases.
 
 use super::connection::Value;
+use super::history::{holds, mark_value};
 use super::pool::Sql;
 use super::{PostgresStore, blob, column, signed, unsigned};
 use pope_core::Result;
 use pope_core::protocol::Bytes;
-use pope_core::store::{Changes, Checkpoint, Line, LineStep, TreeKey};
+use pope_core::store::{Changes, Checkpoint, LeaseQueue, LeaseStep, TreeKey};
 use tokio_postgres::Row;
 
 /// A larger checkpoint takes several statements, in one transaction.
@@ -32,10 +33,12 @@ const BUFFERS: Sql = Sql::idempotent(
 
 /// Moves the version from `$4` to `$5`. The key-share lock holds a drop back, and no append.
 /// Counting the deletes makes them come before the inserts, which may have the same ids.
-const SWAP: Sql = Sql::once(
+const SWAP: Sql = Sql::once(concat!(
     "WITH won AS (
         INSERT INTO pope_trees SELECT $1, $2, $3, $5 FROM pope_collections
-        WHERE collection = $1 AND name IS NOT NULL AND ($4::int8 = 0
+        WHERE collection = $1 AND name IS NOT NULL AND",
+    holds!("$13"),
+    "AND ($4::int8 = 0
             OR EXISTS (SELECT FROM pope_trees WHERE collection = $1 AND epoch = $2 AND tree = $3))
         FOR KEY SHARE
         ON CONFLICT (collection, epoch, tree) DO UPDATE SET version = $5 WHERE pope_trees.version = $4
@@ -62,8 +65,8 @@ const SWAP: Sql = Sql::once(
         INSERT INTO pope_buffers SELECT $1, $2, $3, page.* FROM won, unnest($11::int8[], $12::bytea[]) AS page
         WHERE (SELECT count(*) FROM dead_buffers) >= 0
     )
-    SELECT FROM won",
-)
+    SELECT FROM won"
+))
 .slow();
 
 const LOOK: Sql = Sql::idempotent(
@@ -138,7 +141,7 @@ impl PostgresStore {
         if self.pool.is_snapshot() {
             return Ok(false);
         }
-        let (next, mut parts) = (signed(version + 1), Vec::new());
+        let (next, mut parts) = (signed(changes.version_after(version)), Vec::new());
         let dead = [all_signed(&changes.dead_nodes), all_signed(&changes.dead_buffers)];
         let mut part =
             Part { from: signed(version), clear: changes.clear, dead, ..Part::default() };
@@ -155,26 +158,27 @@ impl PostgresStore {
         }
         parts.push(part);
         let (epoch, index) = (i64::from(tree.epoch), i64::from(tree.index));
-        let mut lists = Vec::<[Value<'_>; 11]>::new();
+        let known = mark_value(changes.known);
+        let mut lists = Vec::<[Value<'_>; 12]>::new();
         for Part { from, clear, dead, new: [nodes, pages], .. } in &parts {
             lists.push([
                 &epoch, &index, from, &next, clear, &dead[0], &dead[1], &nodes.0, &nodes.1,
-                &pages.0, &pages.1,
+                &pages.0, &pages.1, &known,
             ]);
         }
         let lists: Vec<_> = lists.iter().map(|values| &values[..]).collect();
         Ok(!self.pool.query_each(tree.collection, SWAP, &lists).await?.is_empty())
     }
 
-    pub(super) async fn step(&self, tree: TreeKey, step: LineStep) -> Result<Line> {
+    pub(super) async fn step(&self, tree: TreeKey, step: LeaseStep) -> Result<LeaseQueue> {
         let rows = match step {
-            LineStep::Look => self.on_tree(tree, LOOK, &[]).await,
-            LineStep::Join(server) => self.on_tree(tree, JOIN, &[&server.cast_signed()]).await,
-            LineStep::Remove(server) => self.on_tree(tree, REMOVE, &[&server.cast_signed()]).await,
+            LeaseStep::Look => self.on_tree(tree, LOOK, &[]).await,
+            LeaseStep::Join(server) => self.on_tree(tree, JOIN, &[&server.cast_signed()]).await,
+            LeaseStep::Remove(server) => self.on_tree(tree, REMOVE, &[&server.cast_signed()]).await,
         };
-        let Some(row) = rows?.pop() else { return Ok(Line::default()) };
+        let Some(row) = rows?.pop() else { return Ok(LeaseQueue::default()) };
         let servers = column::<Vec<i64>>(&row, 0)?.into_iter().map(i64::cast_unsigned).collect();
-        Ok(Line { servers, moves: unsigned(&row, 1)? })
+        Ok(LeaseQueue { servers, moves: unsigned(&row, 1)? })
     }
 }
 

@@ -40,9 +40,9 @@ pub struct Placement {
 
 /// The least recently used comes first.
 #[derive(Default)]
-pub struct LabelCache(Mutex<VecDeque<Slot>>);
+pub struct LabelCache(Mutex<VecDeque<CachedLabels>>);
 
-struct Slot {
+struct CachedLabels {
     /// The collection and the object.
     name: (i64, i64),
     bytes: u64,
@@ -63,9 +63,7 @@ impl Segment {
         let label_offsets = pages.iter().map(|page| add(&[&page.labels])).collect();
         let label_bytes = add(&[]);
         let page_offsets = pages.iter().map(|page| add(&[&page.labels, &page.rows])).collect();
-        let random =
-            crate::host::random().first_chunk().map_or(0, |bytes| i64::from_le_bytes(*bytes));
-        let object = (random & i64::MAX).max(1);
+        let object = (crate::host::random_number().cast_signed() & i64::MAX).max(1);
         Self { object, label_bytes, page_offsets, label_offsets, contents: contents.into() }
     }
 }
@@ -125,7 +123,7 @@ impl Bucket {
     }
 
     async fn labels_of(&self, collection: i64, object: i64, bytes: u64) -> Result<Option<Bytes>> {
-        let cell = self.labels.slot((collection, object), bytes);
+        let cell = self.labels.cell((collection, object), bytes);
         let read =
             || async { self.get(collection, object, 0..bytes).await.map_err(Some)?.ok_or(None) };
         match cell.get_or_try_init(read).await {
@@ -136,21 +134,21 @@ impl Bucket {
 }
 
 impl LabelCache {
-    fn slot(&self, name: (i64, i64), bytes: u64) -> Labels {
-        let mut slots = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+    fn cell(&self, name: (i64, i64), bytes: u64) -> Labels {
+        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
         let known =
-            slots.iter().rposition(|slot| slot.name == name).and_then(|at| slots.remove(at));
+            all.iter().rposition(|cached| cached.name == name).and_then(|at| all.remove(at));
         // The least charge keeps the list short enough to search.
-        let slot = known.unwrap_or_else(|| Slot {
+        let cached = known.unwrap_or_else(|| CachedLabels {
             name,
             bytes: bytes.clamp(64 << 10, LABEL_CACHE_BYTES),
             labels: Labels::default(),
         });
-        let labels = slot.labels.clone();
-        slots.push_back(slot);
-        let mut total: u64 = slots.iter().map(|slot| slot.bytes).sum();
+        let labels = cached.labels.clone();
+        all.push_back(cached);
+        let mut total: u64 = all.iter().map(|cached| cached.bytes).sum();
         while total > LABEL_CACHE_BYTES {
-            total -= slots.pop_front().map_or(total, |slot| slot.bytes);
+            total -= all.pop_front().map_or(total, |cached| cached.bytes);
         }
         labels
     }

@@ -1,6 +1,6 @@
 //! The database file: its lock, version, settings and copies.
 
-use super::{Sql, failure};
+use super::sql::{Sql, failure};
 use crate::files::{self, io_failure};
 use pope_core::{Code, Result};
 use rusqlite::config::DbConfig;
@@ -10,8 +10,10 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+/// Each is applied once, in a transaction. A released one never changes.
+const MIGRATIONS: [&str; 2] = [include_str!("migration-1.sql"), include_str!("migration-2.sql")];
 /// The version of the tables, kept in SQLite's `user_version`.
-const FORMAT: u32 = 1;
+const FORMAT: u32 = MIGRATIONS.len() as u32;
 const APPLICATION: u32 = u32::from_be_bytes(*b"POPE");
 /// Smaller pages cost more system calls for each page of the log, and larger ones more bytes
 /// for each commit.
@@ -42,22 +44,22 @@ pub fn lock(folder: &Path) -> Result<File> {
     }
 }
 
-/// Opens the connection that writes, and creates the tables if the file is new.
+/// Opens the connection that writes, and brings the tables up to this format.
 pub fn open_writer(folder: &Path) -> Result<Connection> {
     let path = folder.join(NAME);
     // SQLite gives its other files this one's permissions.
     files::private().create(true).open(&path).map_err(io_failure("open", &path))?;
     check_header(&path)?;
     let db = connect(&path, OpenFlags::SQLITE_OPEN_READ_WRITE)?;
-    let fresh = check_format(&db)?;
-    prepare(&db, fresh).map_err(failure)?;
+    let format = check_format(&db)?;
+    prepare(&db, format).map_err(failure)?;
     files::sync_folder(folder)?;
     Ok(db)
 }
 
-fn prepare(db: &Connection, fresh: bool) -> Sql<()> {
+fn prepare(db: &Connection, format: u32) -> Sql<()> {
     db.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, false)?;
-    if fresh {
+    if format == 0 {
         db.execute_batch(&format!(
             "PRAGMA page_size = {PAGE_BYTES}; PRAGMA auto_vacuum = INCREMENTAL"
         ))?;
@@ -66,10 +68,10 @@ fn prepare(db: &Connection, fresh: bool) -> Sql<()> {
         "PRAGMA journal_mode = WAL; PRAGMA wal_autocheckpoint = 0; PRAGMA secure_delete = ON;
          PRAGMA journal_size_limit = 33554432; PRAGMA cache_size = -8192",
     )?;
-    if fresh {
+    if format < FORMAT {
         db.execute_batch(&format!(
             "BEGIN; {} PRAGMA application_id = {APPLICATION}; PRAGMA user_version = {FORMAT}; COMMIT",
-            include_str!("schema.sql")
+            MIGRATIONS[format as usize..].concat()
         ))?;
     }
     Ok(())
@@ -105,22 +107,30 @@ fn check_header(path: &Path) -> Result<()> {
     if read.is_err() || !header.starts_with(b"SQLite format 3\0") {
         return Ok(());
     }
+    // A backup is not in WAL mode until it is first served. SQLite would lay another file's WAL over it.
+    let wal = path.with_file_name(format!("{NAME}-wal"));
+    if header[18..20] == [1, 1] && wal.metadata().is_ok_and(|wal| wal.len() > 0) {
+        return Err(Code::Storage.error(format!(
+            "{} belongs to the database that this backup replaced; restore into an empty folder",
+            wal.display()
+        )));
+    }
     refuse_newer(u32::from_be_bytes([header[60], header[61], header[62], header[63]]))
 }
 
-/// Refuses what this version must not touch, and tells whether the database is still empty.
-fn check_format(db: &Connection) -> Result<bool> {
+/// Refuses what this version must not touch, and gives the format, which is 0 for an empty database.
+fn check_format(db: &Connection) -> Result<u32> {
     let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
                FROM pragma_application_id, pragma_user_version";
     let (application, format, tables): (i64, i64, i64) =
         db.query_row(sql, [], |row| row.try_into()).map_err(failure)?;
     if (application, format, tables) == (0, 0, 0) {
-        return Ok(true);
+        return Ok(0);
     }
     if application != i64::from(APPLICATION) {
         return Err(Code::Storage.error("pope.db is another program's database; check --data"));
     }
-    refuse_newer(format as u32).map(|()| false)
+    refuse_newer(format as u32).map(|()| format as u32)
 }
 
 fn refuse_newer(format: u32) -> Result<()> {

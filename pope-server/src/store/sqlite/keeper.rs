@@ -3,8 +3,9 @@
 //! Whatever needs the writer goes to it in short slices, between other commits.
 
 use super::file::PAGE_BYTES;
+use super::sql::{Sql, failure};
+use super::tables;
 use super::writer::{Task, Writer};
-use super::{Sql, failure, tables};
 use pope_core::{Code, Result};
 use rusqlite::Connection;
 use std::sync::mpsc::{Receiver, RecvTimeoutError};

@@ -1,8 +1,10 @@
 //! The embedded store: one SQLite database in WAL mode, with one writer and a few readers.
 
 mod file;
+mod history;
 mod keeper;
 mod portable;
+mod sql;
 mod tables;
 mod writer;
 
@@ -10,13 +12,14 @@ pub use file::{backup, existing};
 pub use portable::build;
 
 use keeper::{Chore, Keeper};
-use pope_core::protocol::Bytes;
+use pope_core::protocol::{Bytes, Mark};
 use pope_core::store::{
-    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Page, PageInfo, Store,
-    TreeKey, async_trait,
+    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Latest, Page, PageInfo,
+    Removal, Store, TreeKey, async_trait,
 };
-use pope_core::{Code, Error, Result};
-use rusqlite::{Connection, ErrorCode};
+use pope_core::{Code, Result};
+use rusqlite::Connection;
+use sql::{Sql, failure, run};
 use std::fs::File;
 use std::ops::Range;
 use std::path::Path;
@@ -28,8 +31,6 @@ use writer::{Writer, stopped};
 
 const READERS: usize = 4;
 
-type Sql<T> = rusqlite::Result<T>;
-
 /// Dropping it waits for its threads, and leaves everything in the one database file.
 pub struct SqliteStore {
     // Fields drop in this order. The writer's connection must close last, to remove the WAL.
@@ -39,6 +40,8 @@ pub struct SqliteStore {
     chores: SyncSender<Chore>,
     _threads: [Joined; 2],
     _lock: File,
+    /// The name of this run's changes in each collection's history.
+    branch: u64,
 }
 
 impl SqliteStore {
@@ -54,7 +57,13 @@ impl SqliteStore {
         let (chores, inbox) = mpsc::sync_channel(1);
         let (writer, due) = (Writer(sender), chores.clone());
         let keeper = Keeper { db: file::open_reader(folder)?, writer: writer.clone() };
-        let writing = Joined::spawn("sqlite-writer", move || writer::serve(&db, &tasks, &due));
+        let writing = Joined::spawn("sqlite-writer", move || {
+            writer::serve(&db, &tasks, || {
+                if keeper::is_due(&db) {
+                    let _ = due.try_send(Chore::Look);
+                }
+            })
+        });
         let keeping = Joined::spawn("sqlite-keeper", move || {
             keeper.serve(&inbox);
             drop(keeper.db);
@@ -66,6 +75,7 @@ impl SqliteStore {
             chores,
             _threads: [keeping, writing],
             _lock: lock,
+            branch: crate::host::random_number(),
         })
     }
 
@@ -90,8 +100,8 @@ impl SqliteStore {
         let task = tokio::task::spawn_blocking(move || {
             let pool = || readers.lock().unwrap_or_else(PoisonError::into_inner);
             let db = pool().pop().ok_or_else(stopped)?;
-            let outcome = tables::run(&db, "BEGIN", []).and_then(|_| query(&db));
-            let _ = tables::run(&db, "ROLLBACK", []);
+            let outcome = run(&db, "BEGIN", []).and_then(|_| query(&db));
+            let _ = run(&db, "ROLLBACK", []);
             pool().push(db);
             drop(permit);
             outcome.map_err(failure)
@@ -122,9 +132,13 @@ impl Store for SqliteStore {
         self.read(move |db| tables::entry(db, &name)).await
     }
 
+    async fn latest(&self, key: CollectionKey, known: Mark) -> Result<Option<Latest>> {
+        self.read(move |db| history::latest(db, key, known)).await
+    }
+
     async fn create(&self, name: &str, record: Bytes) -> Result<Entry> {
-        let name = name.to_owned();
-        self.writer.write(move |db| tables::create(db, &name, &record)).await
+        let (name, branch) = (name.to_owned(), self.branch);
+        self.writer.write(move |db| tables::create(db, &name, &record, branch)).await
     }
 
     async fn swap_entry(
@@ -133,8 +147,12 @@ impl Store for SqliteStore {
         version: u64,
         if_rows: Option<u64>,
         record: Bytes,
+        known: Mark,
     ) -> Result<bool> {
-        self.writer.write(move |db| tables::swap_entry(db, key, version, if_rows, &record)).await
+        let branch = self.branch;
+        self.writer
+            .write(move |db| tables::swap_entry(db, key, version, if_rows, &record, known, branch))
+            .await
     }
 
     async fn remove(&self, key: CollectionKey) -> Result<()> {
@@ -147,7 +165,13 @@ impl Store for SqliteStore {
             (true, false) => "delete",
             (false, false) => "update",
         };
-        logged(work, self.writer.write(move |db| tables::append(db, &append))).await
+        let branch = self.branch;
+        logged(work, self.writer.write(move |db| tables::append(db, &append, branch))).await
+    }
+
+    async fn removals(&self, key: CollectionKey, from: u64, limit: usize) -> Result<Vec<Removal>> {
+        self.read(move |db| history::removals(db, tables::receipts_shelf(db, key)?, from, limit))
+            .await
     }
 
     async fn pages_at(&self, lane: Lane, positions: &[u64], budget: usize) -> Result<Vec<Page>> {
@@ -167,9 +191,16 @@ impl Store for SqliteStore {
         self.read(move |db| tables::lane_end(db, lane)).await
     }
 
-    async fn swap_pages(&self, lane: Lane, old: &[PageInfo], new: Vec<Page>) -> Result<bool> {
+    async fn swap_pages(
+        &self,
+        lane: Lane,
+        old: &[PageInfo],
+        new: Vec<Page>,
+        known: Mark,
+    ) -> Result<bool> {
         let (work, old) = (if old.is_empty() { "rekey" } else { "compaction" }, old.to_vec());
-        logged(work, self.writer.write(move |db| tables::swap_pages(db, lane, &old, &new))).await
+        logged(work, self.writer.write(move |db| tables::swap_pages(db, lane, &old, &new, known)))
+            .await
     }
 
     async fn tree_version(&self, tree: TreeKey) -> Result<u64> {
@@ -191,7 +222,23 @@ impl Store for SqliteStore {
     }
 
     /// A reader does the searching, so that the writer is left alone when there is nothing to do.
-    async fn prune(&self, key: CollectionKey, below: u32, keep: &[u32], now: u64) -> Result<()> {
+    async fn prune(
+        &self,
+        key: CollectionKey,
+        below: u32,
+        keep: &[u32],
+        now: u64,
+        known: Mark,
+    ) -> Result<()> {
+        if self.latest(key, known).await?.is_none() {
+            return Ok(());
+        }
+        let shelf = move |db: &Connection| tables::receipts_shelf(db, key);
+        while let Some(end) =
+            self.read(move |db| history::expired_removals(db, shelf(db)?, now)).await?
+        {
+            self.writer.write(move |db| history::forget_removals(db, shelf(db)?, end)).await?;
+        }
         let mut epochs = self.read(move |db| tables::epochs(db, key, below)).await?;
         epochs.retain(|epoch| !keep.contains(epoch));
         if !epochs.is_empty() {
@@ -235,16 +282,4 @@ impl Drop for Joined {
     fn drop(&mut self) {
         self.0.take().map(JoinHandle::join);
     }
-}
-
-/// Logs SQLite's words for the operator. A client gets only the kind, since they may hold a path.
-fn failure(error: rusqlite::Error) -> Error {
-    tracing::error!(%error, "storage failed");
-    Code::Storage.error(match error.sqlite_error_code() {
-        Some(ErrorCode::DiskFull) => "the server's disk is full; free some space and try again",
-        Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase) => {
-            "the server's database is damaged; run pope-server check, or restore a backup"
-        }
-        _ => "the server could not read or write its database; see its log",
-    })
 }

@@ -1,11 +1,12 @@
 //! What copying needs of SQLite.
 
-use super::{SqliteStore, file, tables};
+use super::sql::{clamp, run};
+use super::{SqliteStore, file, history, tables};
 use crate::files::{self, io_failure};
-use crate::store::copy::{Portable, RECEIPTS};
+use crate::store::copy::{LISTED, Portable};
 use pope_core::Result;
-use pope_core::protocol::{Snapshot, WriteId};
-use pope_core::store::{CollectionKey, Receipt, Store, TreeKey, async_trait};
+use pope_core::protocol::{Mark, WriteId};
+use pope_core::store::{CollectionKey, Entry, Receipt, Removal, Store, TreeKey, async_trait};
 use rusqlite::Row;
 use std::fs;
 use std::path::Path;
@@ -64,15 +65,38 @@ impl Portable for SqliteStore {
                 Receipt { outcome: row.get::<_, Vec<u8>>(1)?.into(), expires: row.get(2)? },
             ))
         };
-        self.read(move |db| db.prepare(sql)?.query_map((key, after, RECEIPTS), receipt)?.collect())
+        self.read(move |db| db.prepare(sql)?.query_map((key, after, LISTED), receipt)?.collect())
             .await
     }
 
-    async fn publish(&self, key: CollectionKey, name: &str, head: Snapshot) -> Result<bool> {
-        let sql = "UPDATE OR IGNORE collections SET name = ?, rows = ?, deletes = ? WHERE key = ?";
-        let name = name.to_owned();
+    async fn branches(&self, key: CollectionKey, after: u64) -> Result<Vec<Mark>> {
+        let sql = "SELECT step, branch FROM branches WHERE collection = ? AND step > ? ORDER BY step LIMIT ?";
+        let mark = |row: &Row<'_>| {
+            Ok(Mark { step: row.get(0)?, branch: row.get::<_, i64>(1)?.cast_unsigned() })
+        };
+        self.read(move |db| {
+            db.prepare(sql)?.query_map((key, clamp(after), LISTED), mark)?.collect()
+        })
+        .await
+    }
+
+    async fn add_branches(&self, key: CollectionKey, firsts: Vec<Mark>) -> Result<()> {
         self.writer
-            .write(move |db| Ok(tables::run(db, sql, (&name, head.rows, head.deletes, key))? > 0))
+            .write(move |db| {
+                firsts.iter().try_for_each(|&first| history::add_branch(db, key, first))
+            })
+            .await
+    }
+
+    async fn add_removals(&self, key: CollectionKey, removals: Vec<Removal>) -> Result<()> {
+        self.writer.write(move |db| tables::add_removals(db, key, &removals)).await
+    }
+
+    async fn publish(&self, key: CollectionKey, name: &str, source: &Entry) -> Result<bool> {
+        let sql = "UPDATE OR IGNORE collections SET name = ?, version = ?, rows = ?, deletes = ? WHERE key = ?";
+        let (name, &Entry { version, head, .. }) = (name.to_owned(), source);
+        self.writer
+            .write(move |db| Ok(run(db, sql, (&name, version, head.rows, head.deletes, key))? > 0))
             .await
     }
 }

@@ -1,30 +1,32 @@
 //! The SQL behind each method of the store. Every function runs inside one transaction.
 
-use super::Sql;
-use pope_core::protocol::{Bytes, Snapshot, WriteId};
+use super::history::{self, latest};
+use super::sql::{Sql, blob, clamp, first, run};
+use pope_core::protocol::{Bytes, Mark, WriteId};
 use pope_core::store::{
-    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Page, PageInfo, TreeKey,
+    Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Extent, Lane, Latest, Page,
+    PageInfo, Removal, TreeKey,
 };
-use rusqlite::{Connection, OptionalExtension, Params, Row, params};
+use rusqlite::{Connection, OptionalExtension, Row, params};
 use std::ops::Range;
 
 /// Where a shelf belongs: its collection, epoch and part.
 #[derive(Clone, Copy)]
-struct Place(CollectionKey, u32, i16);
+struct ShelfKey(CollectionKey, u32, i16);
 
-impl From<Lane> for Place {
+impl From<Lane> for ShelfKey {
     fn from(lane: Lane) -> Self {
         Self(lane.collection, lane.number, -1)
     }
 }
 
-impl From<TreeKey> for Place {
+impl From<TreeKey> for ShelfKey {
     fn from(tree: TreeKey) -> Self {
         Self(tree.collection, tree.epoch, tree.index.into())
     }
 }
 
-impl Place {
+impl ShelfKey {
     fn receipts(collection: CollectionKey) -> Self {
         Self(collection, 0, -2)
     }
@@ -59,8 +61,10 @@ pub fn entry(db: &Connection, name: &str) -> Sql<Option<Entry>> {
     let sql = "SELECT key, version, record, rows, deletes
                FROM collections JOIN records ON collection = key WHERE name = ?";
     first(db, sql, [name], |row| {
-        let head = Snapshot { rows: row.get(3)?, deletes: row.get(4)? };
-        Ok(Entry { key: row.get(0)?, version: row.get(1)?, record: blob(row, 2)?, head })
+        let head = Extent { rows: row.get(3)?, deletes: row.get(4)? };
+        let (key, version) = (row.get(0)?, row.get(1)?);
+        let mark = history::mark_at(db, key, head.step(version))?;
+        Ok(Entry { key, version, record: blob(row, 2)?, head, mark })
     })
 }
 
@@ -80,21 +84,15 @@ pub fn is_catalog_sound(db: &Connection) -> Sql<bool> {
     db.query_row(sql, [], |row| row.get(0))
 }
 
-pub fn create(db: &Connection, name: &str, record: &Bytes) -> Sql<Entry> {
+pub fn create(db: &Connection, name: &str, record: &Bytes, branch: u64) -> Sql<Entry> {
     if let Some(entry) = entry(db, name)? {
         return Ok(entry);
     }
     run(db, "INSERT INTO collections VALUES (NULL, ?, 1, 0, 0)", [name])?;
     let key = db.last_insert_rowid().cast_unsigned();
     run(db, "INSERT INTO records VALUES (?, ?)", (key, &record[..]))?;
-    Ok(Entry { key, version: 1, record: record.clone(), head: Snapshot::default() })
-}
-
-/// A collection's version and head.
-fn state(db: &Connection, key: CollectionKey) -> Sql<Option<(u64, Snapshot)>> {
-    first(db, "SELECT version, rows, deletes FROM collections WHERE key = ?", [key], |row| {
-        Ok((row.get(0)?, Snapshot { rows: row.get(1)?, deletes: row.get(2)? }))
-    })
+    let mark = history::advance(db, key, Mark::default(), Mark { step: 1, branch })?;
+    Ok(Entry { key, version: 1, record: record.clone(), head: Extent::default(), mark })
 }
 
 pub fn swap_entry(
@@ -103,13 +101,15 @@ pub fn swap_entry(
     version: u64,
     if_rows: Option<u64>,
     record: &[u8],
+    known: Mark,
+    branch: u64,
 ) -> Sql<bool> {
-    let unchanged = |(now, head): (u64, Snapshot)| {
-        now == version && if_rows.is_none_or(|rows| rows == head.rows)
-    };
-    if !state(db, key)?.is_some_and(unchanged) {
+    let unchanged =
+        |now: &Latest| now.version == version && if_rows.is_none_or(|rows| rows == now.head.rows);
+    let Some(Latest { mark, .. }) = latest(db, key, known)?.filter(unchanged) else {
         return Ok(false);
-    }
+    };
+    history::advance(db, key, mark, Mark { step: mark.step + 1, branch })?;
     run(db, "UPDATE collections SET version = version + 1 WHERE key = ?", [key])?;
     run(db, "REPLACE INTO records VALUES (?, ?)", (key, record))?;
     Ok(true)
@@ -118,13 +118,17 @@ pub fn swap_entry(
 pub fn remove(db: &Connection, key: CollectionKey) -> Sql<()> {
     run(db, "DELETE FROM collections WHERE key = ?", [key])?;
     run(db, "DELETE FROM records WHERE collection = ?", [key])?;
+    run(db, "DELETE FROM branches WHERE collection = ?", [key])?;
     run(db, "UPDATE shelves SET collection = NULL WHERE collection = ?", [key]).map(drop)
 }
 
-pub fn append(db: &Connection, append: &Append) -> Sql<Appended> {
+pub fn append(db: &Connection, append: &Append, branch: u64) -> Sql<Appended> {
     let Append { collection, id, receipt, .. } = append;
-    let Some((version, before)) = state(db, *collection)? else { return Ok(Appended::Stale) };
-    let receipts = Place::receipts(*collection).find_or_add(db)?;
+    let Some(Latest { version, head: before, mark }) = latest(db, *collection, append.known)?
+    else {
+        return Ok(Appended::Stale);
+    };
+    let receipts = ShelfKey::receipts(*collection).find_or_add(db)?;
     let sql = "SELECT outcome FROM receipts WHERE shelf = ? AND id = ?";
     if let Some(outcome) = first(db, sql, (receipts, id), |row| blob(row, 0))? {
         return Ok(Appended::Repeated { outcome, head: before });
@@ -134,7 +138,7 @@ pub fn append(db: &Connection, append: &Append) -> Sql<Appended> {
     }
 
     let lane = |number| Lane { collection: *collection, number };
-    let head = Snapshot {
+    let head = Extent {
         rows: add_pages(db, lane(append.epoch), &append.rows, before.rows)?,
         deletes: add_pages(db, lane(Lane::DELETES), &append.deletes, before.deletes)?,
     };
@@ -149,13 +153,27 @@ pub fn append(db: &Connection, append: &Append) -> Sql<Appended> {
     }
     let values = (receipts, id, receipt.expires.map(clamp), &receipt.outcome[..]);
     run(db, "INSERT INTO receipts VALUES (?, ?, ?, ?)", values)?;
-    Ok(Appended::Done { head })
+    if let Some(removal) = append.removal(before) {
+        history::add_removal(db, receipts, &removal)?;
+    }
+    let mark = history::advance(db, *collection, mark, Mark { step: head.step(version), branch })?;
+    Ok(Appended::Done { head, mark })
+}
+
+pub fn add_removals(db: &Connection, key: CollectionKey, removals: &[Removal]) -> Sql<()> {
+    let shelf = ShelfKey::receipts(key).find_or_add(db)?;
+    removals.iter().try_for_each(|removal| history::add_removal(db, shelf, removal))
+}
+
+/// The shelf of a collection's receipts and removals, if it has been written to.
+pub fn receipts_shelf(db: &Connection, key: CollectionKey) -> Sql<Option<i64>> {
+    ShelfKey::receipts(key).shelf(db)
 }
 
 /// Stores pages `offset` further on, and gives the position after them.
 fn add_pages(db: &Connection, lane: Lane, pages: &[Page], offset: u64) -> Sql<u64> {
     let Some(last) = pages.last() else { return Ok(offset) };
-    let shelf = Place::from(lane).find_or_add(db)?;
+    let shelf = ShelfKey::from(lane).find_or_add(db)?;
     let mut insert = db.prepare_cached("INSERT INTO pages VALUES (?, ?, ?, ?, ?, ?)")?;
     for page in pages {
         let info = page.info();
@@ -173,7 +191,7 @@ fn add_pages(db: &Connection, lane: Lane, pages: &[Page], offset: u64) -> Sql<u6
 }
 
 pub fn pages_at(db: &Connection, lane: Lane, positions: &[u64], budget: usize) -> Sql<Vec<Page>> {
-    let shelf = Place::from(lane).shelf(db)?;
+    let shelf = ShelfKey::from(lane).shelf(db)?;
     // The place comes from the page's own record and not from the index, which has no checksum:
     // a damaged entry must not pass one page off as another.
     let sql = "SELECT start, stop - start, labels, rows FROM pages WHERE +shelf = ?1 AND rowid =
@@ -207,7 +225,7 @@ pub fn labels_in(db: &Connection, lane: Lane, range: Range<u64>) -> Sql<Vec<Page
                    AND listed.start < ?3 AND listed.stop <= coalesce(
                        (SELECT min(stop) FROM pages WHERE shelf = ?1 AND stop >= ?3), ?3)
                ORDER BY listed.stop";
-    let values = (Place::from(lane).shelf(db)?, clamp(range.start), clamp(range.end));
+    let values = (ShelfKey::from(lane).shelf(db)?, clamp(range.start), clamp(range.end));
     db.prepare_cached(sql)?.query_map(values, |row| page(row, Bytes::new()))?.collect()
 }
 
@@ -216,24 +234,30 @@ pub fn list_pages(db: &Connection, lane: Lane, from: u64, limit: usize) -> Sql<V
         "SELECT start, stop - start, bytes FROM pages WHERE shelf = ? AND stop > ? ORDER BY stop";
     let info =
         |row: &Row<'_>| Ok(PageInfo { first: row.get(0)?, count: row.get(1)?, bytes: row.get(2)? });
-    let values = (Place::from(lane).shelf(db)?, clamp(from));
+    let values = (ShelfKey::from(lane).shelf(db)?, clamp(from));
     db.prepare_cached(sql)?.query_map(values, info)?.take(limit).collect()
 }
 
 pub fn lane_end(db: &Connection, lane: Lane) -> Sql<u64> {
     let sql = "SELECT stop FROM pages WHERE shelf = ? ORDER BY stop DESC LIMIT 1";
-    Ok(first(db, sql, [Place::from(lane).shelf(db)?], |row| row.get(0))?.unwrap_or(0))
+    Ok(first(db, sql, [ShelfKey::from(lane).shelf(db)?], |row| row.get(0))?.unwrap_or(0))
 }
 
-pub fn swap_pages(db: &Connection, lane: Lane, old: &[PageInfo], new: &[Page]) -> Sql<bool> {
+pub fn swap_pages(
+    db: &Connection,
+    lane: Lane,
+    old: &[PageInfo],
+    new: &[Page],
+    known: Mark,
+) -> Sql<bool> {
     let start = new.first().map_or(0, |page| page.first);
     let stop = new.last().map_or(0, |page| page.info().end());
     let mut present = list_pages(db, lane, start, old.len() + 1)?;
     present.retain(|page| page.first < stop);
-    if present != old || state(db, lane.collection)?.is_none() {
+    if present != old || latest(db, lane.collection, known)?.is_none() {
         return Ok(false);
     }
-    let shelf = Place::from(lane).shelf(db)?;
+    let shelf = ShelfKey::from(lane).shelf(db)?;
     for page in old {
         run(db, "DELETE FROM pages WHERE shelf = ? AND stop = ?", (shelf, page.end()))?;
     }
@@ -241,11 +265,11 @@ pub fn swap_pages(db: &Connection, lane: Lane, old: &[PageInfo], new: &[Page]) -
 }
 
 pub fn tree_version(db: &Connection, tree: TreeKey) -> Sql<u64> {
-    Ok(Place::from(tree).find(db)?.map_or(0, |(_, version)| version))
+    Ok(ShelfKey::from(tree).find(db)?.map_or(0, |(_, version)| version))
 }
 
 pub fn read_tree(db: &Connection, tree: TreeKey) -> Sql<Checkpoint> {
-    let Some((shelf, version)) = Place::from(tree).find(db)? else {
+    let Some((shelf, version)) = ShelfKey::from(tree).find(db)? else {
         return Ok(Checkpoint::default());
     };
     let mut select = db.prepare_cached("SELECT id, data FROM nodes WHERE shelf = ? ORDER BY id")?;
@@ -254,21 +278,25 @@ pub fn read_tree(db: &Connection, tree: TreeKey) -> Sql<Checkpoint> {
 }
 
 pub fn read_buffers(db: &Connection, tree: TreeKey, ids: &[u64]) -> Sql<Vec<Option<Bytes>>> {
-    let shelf = Place::from(tree).shelf(db)?;
+    let shelf = ShelfKey::from(tree).shelf(db)?;
     let mut select = db.prepare_cached("SELECT data FROM buffers WHERE shelf = ? AND id = ?")?;
     ids.iter().map(|id| select.query_row((shelf, id), |row| blob(row, 0)).optional()).collect()
 }
 
 pub fn swap_tree(db: &Connection, tree: TreeKey, version: u64, changes: &Changes) -> Sql<bool> {
-    if state(db, tree.collection)?.is_none() || tree_version(db, tree)? != version {
+    if latest(db, tree.collection, changes.known)?.is_none() || tree_version(db, tree)? != version {
         return Ok(false);
     }
-    let place = Place::from(tree);
+    let key = ShelfKey::from(tree);
     if changes.clear {
-        run(db, "UPDATE shelves SET collection = NULL WHERE shelf = ?", [place.shelf(db)?])?;
+        run(db, "UPDATE shelves SET collection = NULL WHERE shelf = ?", [key.shelf(db)?])?;
     }
-    let shelf = place.find_or_add(db)?;
-    run(db, "UPDATE shelves SET version = ? WHERE shelf = ?", (version + 1, shelf))?;
+    let shelf = key.find_or_add(db)?;
+    run(
+        db,
+        "UPDATE shelves SET version = ? WHERE shelf = ?",
+        (changes.version_after(version), shelf),
+    )?;
     for (table, dead, new) in [
         ("nodes", &changes.dead_nodes, &changes.nodes),
         ("buffers", &changes.dead_buffers, &changes.buffers),
@@ -296,12 +324,12 @@ pub fn remove_epochs(db: &Connection, key: CollectionKey, epochs: &[u32]) -> Sql
 /// The next few ids, in order, whose receipts expired before `now`.
 pub fn expired(db: &Connection, key: CollectionKey, from: WriteId, now: u64) -> Sql<Vec<WriteId>> {
     let sql = "SELECT id FROM receipts WHERE shelf = ? AND id >= ? AND expires < ? ORDER BY id LIMIT 4096";
-    let values = (Place::receipts(key).shelf(db)?, from, clamp(now));
+    let values = (ShelfKey::receipts(key).shelf(db)?, from, clamp(now));
     db.prepare_cached(sql)?.query_map(values, |row| row.get(0))?.collect()
 }
 
 pub fn remove_receipts(db: &Connection, key: CollectionKey, ids: &[WriteId], now: u64) -> Sql<()> {
-    let shelf = Place::receipts(key).shelf(db)?;
+    let shelf = ShelfKey::receipts(key).shelf(db)?;
     let sql = "DELETE FROM receipts WHERE shelf = ? AND id = ? AND expires < ?";
     ids.iter().try_for_each(|id| run(db, sql, (shelf, id, clamp(now))).map(drop))
 }
@@ -319,6 +347,7 @@ pub fn sweep(db: &Connection) -> Sql<bool> {
         "DELETE FROM nodes WHERE rowid IN (SELECT rowid FROM nodes WHERE shelf = ? LIMIT 64)",
         "DELETE FROM buffers WHERE rowid IN (SELECT rowid FROM buffers WHERE shelf = ? LIMIT 64)",
         "DELETE FROM receipts WHERE shelf = ?1 AND id IN (SELECT id FROM receipts WHERE shelf = ?1 LIMIT 256)",
+        "DELETE FROM removals WHERE shelf = ?1 AND stop IN (SELECT stop FROM removals WHERE shelf = ?1 LIMIT 256)",
         "DELETE FROM shelves WHERE shelf = ?",
     ] {
         if run(db, sql, [shelf])? > 0 {
@@ -328,28 +357,6 @@ pub fn sweep(db: &Connection) -> Sql<bool> {
     Ok(true)
 }
 
-pub fn run(db: &Connection, sql: &str, values: impl Params) -> Sql<usize> {
-    db.prepare_cached(sql)?.execute(values)
-}
-
-fn first<T>(
-    db: &Connection,
-    sql: &str,
-    values: impl Params,
-    read: impl FnOnce(&Row<'_>) -> Sql<T>,
-) -> Sql<Option<T>> {
-    db.prepare_cached(sql)?.query_row(values, read).optional()
-}
-
 fn page(row: &Row<'_>, rows: Bytes) -> Sql<Page> {
     Ok(Page { first: row.get(0)?, count: row.get(1)?, labels: blob(row, 2)?, rows })
-}
-
-fn blob(row: &Row<'_>, column: usize) -> Sql<Bytes> {
-    row.get::<_, Vec<u8>>(column).map(Bytes::from)
-}
-
-/// SQLite's integers are signed, and nothing stored comes near the largest.
-fn clamp(number: u64) -> i64 {
-    number.try_into().unwrap_or(i64::MAX)
 }

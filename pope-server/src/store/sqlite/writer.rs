@@ -1,10 +1,9 @@
 //! The one thread that writes, and its group commit.
 
-use super::keeper::{self, Chore};
-use super::{Sql, failure, tables::run};
+use super::sql::{Sql, failure, run};
 use pope_core::{Code, Error, Result};
 use rusqlite::Connection;
-use std::sync::mpsc::{Receiver, Sender, SyncSender};
+use std::sync::mpsc::{Receiver, Sender};
 use std::time::{Duration, Instant};
 use tokio::sync::oneshot;
 
@@ -75,8 +74,8 @@ impl Writer {
     }
 }
 
-/// Serves tasks until every [`Writer`] is gone.
-pub fn serve(db: &Connection, tasks: &Receiver<Task>, keeper: &SyncSender<Chore>) {
+/// Serves tasks until every [`Writer`] is gone, and calls `committed` after each group.
+pub fn serve(db: &Connection, tasks: &Receiver<Task>, committed: impl Fn()) {
     let mut next = None;
     while let Some(task) = next.take().or_else(|| tasks.recv().ok()) {
         let first = match task {
@@ -106,9 +105,7 @@ pub fn serve(db: &Connection, tasks: &Receiver<Task>, keeper: &SyncSender<Chore>
             let own = if separately { transaction(db, || job.run(db)) } else { outcome.clone() };
             job.finish(own);
         }
-        if keeper::is_due(db) {
-            let _ = keeper.try_send(Chore::Look);
-        }
+        committed();
     }
 }
 

@@ -1,52 +1,52 @@
-//! Servers that share a store take turns to refine a tree.
+//! Leases, by which servers that share a store refine a tree one at a time.
 //!
 //! Of two checkpoints that grew from the same one, the second is thrown away, and what it had
-//! learnt must leak again. So servers stand in line, and the first saves the tree before it leaves.
-//! The line is only advice: a checkpoint is accepted by its version, whoever's turn it is.
+//! learnt must leak again. So servers queue for a lease, and its holder saves the tree before it
+//! leaves. A lease is only advice: a checkpoint is accepted by its version, whoever holds the lease.
 
 use super::index::Index;
-use super::lock;
 use crate::Result;
-use crate::store::{Line, LineStep};
+use crate::store::{LeaseQueue, LeaseStep};
+use crate::sync::lock;
 use event_listener::Event;
 use futures_util::future::{Either, maybe_done, select};
 use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-/// How often the first in line looks behind it, and shows that it is alive if it is waited for.
+/// How often the lease's holder looks behind it, and shows that it is alive if it is waited for.
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// The same, while other servers are known to use the tree. Those who wait look as often.
 const LOOK_OFTEN: Duration = Duration::from_millis(10);
 /// A server that is waited for stops waiting for its own clients once they are this quiet.
 const QUIET: Duration = Duration::from_millis(1200);
-/// A server that shows no life for this long is taken out of the line.
+/// A server that shows no life for this long is taken out of the queue.
 const SILENT: Duration = Duration::from_millis(1500);
 /// How long a server with busy clients may keep others waiting. They allow it `SILENT` more.
 const LONGEST: Duration = Duration::from_secs(8);
-/// After meeting another server, this many turns end as soon as their queries have.
-const BRIEF_TURNS: u8 = 3;
+/// After meeting another server, this many leases end as soon as their queries have.
+const BRIEF_LEASES: u8 = 3;
 
 #[derive(Default)]
-pub(super) struct Turns {
+pub(super) struct LeaseHolder {
     state: Mutex<State>,
     changed: Event,
 }
 
 #[derive(Default)]
 struct State {
-    /// The number of the current or the last turn.
+    /// The number of the current or the last lease.
     number: u64,
     phase: Phase,
-    /// Whether a task is standing in line for this server.
-    attended: bool,
-    /// The queries in this turn, and those that wait for the next.
+    /// Whether a task is in the queue for this server.
+    queued: bool,
+    /// The queries in this lease, and those that wait for the next.
     users: usize,
     waiting: usize,
     /// When a query last made progress.
     progress: u64,
     brief: u8,
-    /// The line's count of moves when this server last left it.
+    /// The queue's count of moves when this server last left it.
     left_at: Option<u64>,
 }
 
@@ -55,125 +55,125 @@ enum Phase {
     #[default]
     Over,
     Open,
-    /// Queries that have begun may finish, and others wait for the next turn.
+    /// Queries that have begun may finish, and others wait for the next lease.
     Closing,
 }
 
-/// A query's part in a turn. With a store that is not shared, it is nothing.
-pub(super) struct Turn(Option<(Arc<Index>, u64)>);
+/// A query's part in a lease. With a store that is not shared, it is nothing.
+pub(super) struct Lease(Option<(Arc<Index>, u64)>);
 
 impl Index {
     /// Waits until this server may refine the tree.
-    pub async fn take_turn(self: &Arc<Self>) -> Turn {
-        if !self.context().store.is_shared() {
-            return Turn(None);
+    pub async fn take_lease(self: &Arc<Self>) -> Lease {
+        if self.context().leases.is_none() {
+            return Lease(None);
         }
-        let (number, unattended) = {
-            let mut state = lock(&self.turns.state);
+        let (number, unqueued) = {
+            let mut state = lock(&self.holder.state);
             if state.phase == Phase::Open {
                 (state.users, state.progress) = (state.users + 1, self.context().host.now());
-                return Turn(Some((self.clone(), state.number)));
+                return Lease(Some((self.clone(), state.number)));
             }
             state.waiting += 1;
-            (state.number + 1, !std::mem::replace(&mut state.attended, true))
+            (state.number + 1, !std::mem::replace(&mut state.queued, true))
         };
-        let turn = Turn(Some((self.clone(), number)));
-        if unattended {
-            self.context().host.spawn(Box::pin(self.clone().attend()));
+        let lease = Lease(Some((self.clone(), number)));
+        if unqueued {
+            self.context().host.spawn(Box::pin(self.clone().run_lease()));
         }
-        self.turns.until(|state| state.number >= number).await;
-        turn
+        self.holder.until(|state| state.number >= number).await;
+        lease
     }
 
-    /// Leaves the line if no query needs the tree, so that nobody waits for a server that exits.
-    pub async fn end_turn(&self) {
+    /// Leaves the queue if no query needs the tree, so that nobody waits for a server that exits.
+    pub async fn end_lease(&self) {
         let number = {
-            let mut state = lock(&self.turns.state);
+            let mut state = lock(&self.holder.state);
             if state.phase == Phase::Open {
                 state.phase = Phase::Closing;
             }
             state.number
         };
-        self.turns.changed.notify(usize::MAX);
-        self.turns.until(|state| !state.attended || state.users > 0 || state.number > number).await;
+        self.holder.changed.notify(usize::MAX);
+        self.holder.until(|state| !state.queued || state.users > 0 || state.number > number).await;
     }
 
-    /// Takes turns for as long as queries ask for them. If the store fails they go ahead unasked.
-    async fn attend(self: Arc<Self>) {
+    /// Takes leases for as long as queries ask for them. If the store fails they go ahead unasked.
+    async fn run_lease(self: Arc<Self>) {
         loop {
-            let moves = self.wait_in_line().await.ok();
+            let moves = self.wait_in_queue().await.ok();
             {
-                let mut state = lock(&self.turns.state);
+                let mut state = lock(&self.holder.state);
                 let met = state.left_at.is_some_and(|left| moves != Some(left + 1));
-                state.brief = if met { BRIEF_TURNS } else { state.brief.saturating_sub(1) };
+                state.brief = if met { BRIEF_LEASES } else { state.brief.saturating_sub(1) };
                 (state.number, state.phase) = (state.number + 1, Phase::Open);
                 state.users = std::mem::take(&mut state.waiting);
                 state.progress = self.context().host.now();
             }
-            self.turns.changed.notify(usize::MAX);
+            self.holder.changed.notify(usize::MAX);
             self.hold().await;
-            self.save_in_place().await;
-            let left = self.step(LineStep::Remove(self.context().id)).await;
-            let mut state = lock(&self.turns.state);
-            state.left_at = left.ok().map(|line| line.moves);
-            state.attended = state.waiting > 0;
-            self.turns.changed.notify(usize::MAX);
-            if !state.attended {
+            self.save_and_show_life().await;
+            let left = self.step(LeaseStep::Remove(self.context().id)).await;
+            let mut state = lock(&self.holder.state);
+            state.left_at = left.ok().map(|queue| queue.moves);
+            state.queued = state.waiting > 0;
+            self.holder.changed.notify(usize::MAX);
+            if !state.queued {
                 return;
             }
         }
     }
 
-    /// Gives the line's count of moves once this server is first.
-    async fn wait_in_line(&self) -> Result<u64> {
+    /// Gives the queue's count of moves once this server is first.
+    async fn wait_in_queue(&self) -> Result<u64> {
         let context = self.context();
-        let mut line = self.step(LineStep::Join(context.id)).await?;
+        let mut queue = self.step(LeaseStep::Join(context.id)).await?;
         let (mut led_since, mut moved_at) = (context.host.now(), context.host.now());
-        while let Some(&first) = line.servers.first().filter(|&&first| first != context.id) {
+        while let Some(&first) = queue.servers.first().filter(|&&first| first != context.id) {
             context
                 .host
                 .sleep(LOOK_OFTEN.max(context.age(led_since) / 16).min(LOOK_EVERY / 2))
                 .await;
-            let mut next = self.step(LineStep::Look).await?;
+            let mut next = self.step(LeaseStep::Look).await?;
             if !next.servers.contains(&context.id) {
-                next = self.step(LineStep::Join(context.id)).await?;
+                next = self.step(LeaseStep::Join(context.id)).await?;
             } else if next.servers.first() == Some(&first)
-                && ((next.moves == line.moves && context.age(moved_at) >= SILENT)
+                && ((next.moves == queue.moves && context.age(moved_at) >= SILENT)
                     || context.age(led_since) >= LONGEST + SILENT)
             {
-                next = self.step(LineStep::Remove(first)).await?;
+                next = self.step(LeaseStep::Remove(first)).await?;
             }
             if next.servers.first() != Some(&first) {
                 led_since = context.host.now();
             }
-            if next.moves != line.moves {
+            if next.moves != queue.moves {
                 moved_at = context.host.now();
             }
-            line = next;
+            queue = next;
         }
-        Ok(line.moves)
+        Ok(queue.moves)
     }
 
-    /// Returns when the turn is over.
+    /// Returns when the lease is over.
     async fn hold(&self) {
         let context = self.context();
         let mut wanted_since = None;
         let done =
             |state: &State| state.users == 0 && (state.brief > 0 || state.phase == Phase::Closing);
         loop {
-            let often = wanted_since.is_none() && lock(&self.turns.state).brief > 0;
+            let often = wanted_since.is_none() && lock(&self.holder.state).brief > 0;
             let pause = context.host.sleep(if often { LOOK_OFTEN } else { LOOK_EVERY });
-            if let Either::Left(_) = select(pin!(self.turns.until(done)), pause).await {
+            if let Either::Left(_) = select(pin!(self.holder.until(done)), pause).await {
                 break;
             }
-            let step = wanted_since.map_or(LineStep::Look, |_| LineStep::Join(context.id));
-            let servers = self.step(step).await.map(|line| line.servers).unwrap_or_default();
-            let mut state = lock(&self.turns.state);
+            let step = wanted_since.map_or(LeaseStep::Look, |_| LeaseStep::Join(context.id));
+            let servers = self.step(step).await.map(|queue| queue.servers).unwrap_or_default();
+            let mut state = lock(&self.holder.state);
             if self.state.try_lock().is_none() {
                 state.progress = context.host.now();
             }
             if servers.len() > 1 {
-                (state.phase, state.brief) = (Phase::Closing, BRIEF_TURNS + 1);
+                (state.phase, state.brief) = (Phase::Closing, BRIEF_LEASES + 1);
             }
             if state.phase == Phase::Closing {
                 wanted_since.get_or_insert(context.host.now());
@@ -186,31 +186,34 @@ impl Index {
                 break;
             }
         }
-        let mut state = lock(&self.turns.state);
+        let mut state = lock(&self.holder.state);
         (state.phase, state.users) = (Phase::Over, 0);
     }
 
     /// Saves the tree, and shows life for as long as that takes. After a failure the tree stays
     /// unsaved, and the next tick reports it.
-    async fn save_in_place(&self) {
+    async fn save_and_show_life(&self) {
         let context = self.context();
         let mut saving = pin!(maybe_done(self.save_if_older(Duration::ZERO)));
         while let Either::Right(_) = select(&mut saving, context.host.sleep(LOOK_EVERY)).await {
             // The step runs to its end, so that it cannot arrive after this server has left.
-            let step = pin!(self.step(LineStep::Join(context.id)));
+            let step = pin!(self.step(LeaseStep::Join(context.id)));
             if let Either::Left((_, step)) = select(&mut saving, step).await {
                 step.await.ok();
             }
         }
     }
 
-    async fn step(&self, step: LineStep) -> Result<Line> {
-        self.context().store.line(self.key, step).await
+    async fn step(&self, step: LeaseStep) -> Result<LeaseQueue> {
+        match &self.context().leases {
+            Some(leases) => leases.queue(self.key, step).await,
+            None => Ok(LeaseQueue::default()),
+        }
     }
 }
 
-impl Turns {
-    /// The number of the current or the last turn.
+impl LeaseHolder {
+    /// The number of the current or the last lease.
     pub fn number(&self) -> u64 {
         lock(&self.state).number
     }
@@ -227,33 +230,33 @@ impl Turns {
 }
 
 impl State {
-    fn is_in(&self, turn: u64) -> bool {
-        self.number == turn && self.phase != Phase::Over
+    fn is_in(&self, lease: u64) -> bool {
+        self.number == lease && self.phase != Phase::Over
     }
 }
 
-impl Turn {
-    /// Notes that a client has answered. If the turn ended meanwhile, it waits for another.
+impl Lease {
+    /// Notes that a client has answered. If the lease ended meanwhile, it waits for another.
     pub async fn renew(&mut self) {
         let Some((index, number)) = self.0.clone() else { return };
         {
-            let mut state = lock(&index.turns.state);
+            let mut state = lock(&index.holder.state);
             if state.is_in(number) {
                 state.progress = index.context().host.now();
                 return;
             }
         }
-        *self = index.take_turn().await;
+        *self = index.take_lease().await;
     }
 }
 
-impl Drop for Turn {
+impl Drop for Lease {
     fn drop(&mut self) {
         let Some((index, number)) = &self.0 else { return };
-        let mut state = lock(&index.turns.state);
+        let mut state = lock(&index.holder.state);
         if state.is_in(*number) {
             state.users -= 1;
-            index.turns.changed.notify(usize::MAX);
+            index.holder.changed.notify(usize::MAX);
         } else if state.number < *number {
             state.waiting -= 1;
         }

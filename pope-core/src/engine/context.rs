@@ -1,0 +1,121 @@
+//! What all of an engine's collections share: the store, the cache, options and metrics.
+
+use super::cache::Cache;
+use super::host::Host;
+use crate::store::{Leases, Store};
+use crate::sync::lock;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+/// A collection or an index that has not been used for this long leaves memory.
+pub(super) const IDLE: Duration = Duration::from_secs(900);
+/// How often a change is tried when other changes keep coming first.
+pub(super) const TRIES: usize = 200;
+/// How many reads of rows may be under way. Their pages are in memory beside the cache's.
+const READS: usize = 6;
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Memory for pages. Those that await a checkpoint may take a quarter of it, up to 64 MiB, and
+    /// the cache has whatever they leave.
+    pub cache_bytes: usize,
+    /// How long refinement may wait for a checkpoint.
+    pub checkpoint_after: Duration,
+    /// How long automatic compaction leaves deleted rows and old epochs, for queries that this
+    /// server cannot see: those that are reconnecting, or running on another server.
+    pub grace: Duration,
+}
+
+impl Options {
+    /// A checkpoint copies these pages and is one commit, so their share cannot grow without end.
+    pub(super) fn unsaved_bytes(&self) -> usize {
+        (self.cache_bytes / 4).min(64 << 20)
+    }
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            cache_bytes: 256 << 20,
+            checkpoint_after: Duration::from_secs(5),
+            grace: Duration::from_secs(300),
+        }
+    }
+}
+
+/// Totals since the start, and current sizes. None names a collection.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Metrics {
+    pub rows_written: u64,
+    pub rows_deleted: u64,
+    pub searches: u64,
+    pub steps: u64,
+    pub labels_sent: u64,
+    pub rows_sent: u64,
+    pub checkpoints: u64,
+    pub compactions: u64,
+    /// Pivots that were dropped unsaved, because another server's checkpoint came first.
+    pub pivots_discarded: u64,
+    /// Trees that were started again, because they broke an invariant or did not fit their log.
+    pub trees_rebuilt: u64,
+    pub cache_bytes: u64,
+    pub unsaved_bytes: u64,
+}
+
+pub(super) struct Context {
+    /// This server's name in the queues for leases.
+    pub id: u64,
+    pub store: Arc<dyn Store>,
+    pub leases: Option<Arc<dyn Leases>>,
+    pub host: Arc<dyn Host>,
+    pub options: Options,
+    pub cache: Cache,
+    /// Permits to read rows from the store.
+    pub reads: async_lock::Semaphore,
+    pub metrics: Mutex<Metrics>,
+    /// Whether the store's files may hold data that was erased or dropped.
+    pub unreclaimed: AtomicBool,
+    /// How often a collection has been loaded.
+    pub loads: AtomicU64,
+}
+
+impl Context {
+    pub fn new(
+        store: Arc<dyn Store>,
+        leases: Option<Arc<dyn Leases>>,
+        host: Arc<dyn Host>,
+        options: Options,
+    ) -> Self {
+        Self {
+            id: if leases.is_some() { random(&*host) } else { 0 },
+            store,
+            leases,
+            host,
+            cache: Cache::new(options.cache_bytes, options.unsaved_bytes()),
+            reads: async_lock::Semaphore::new(READS),
+            options,
+            metrics: Mutex::default(),
+            unreclaimed: AtomicBool::new(false),
+            loads: AtomicU64::new(0),
+        }
+    }
+
+    pub fn count(&self, add: impl FnOnce(&mut Metrics)) {
+        add(&mut lock(&self.metrics));
+    }
+
+    /// The time that has passed since a reading of the host's clock.
+    pub fn age(&self, since: u64) -> Duration {
+        Duration::from_millis(self.host.now().saturating_sub(since))
+    }
+
+    pub fn random(&self) -> u64 {
+        random(&*self.host)
+    }
+}
+
+fn random(host: &dyn Host) -> u64 {
+    let seed = host.seed();
+    u64::from_le_bytes(std::array::from_fn(|byte| seed[byte]))
+}

@@ -1,0 +1,62 @@
+//! What the catalog keeps of a collection.
+
+use super::errors::rekeyed;
+use crate::protocol::{Bytes, CollectionInfo, Epoch, Settings, Target, to_bytes};
+use crate::store::{Extent, format};
+use crate::{Code, Result, limits};
+use serde::{Deserialize, Serialize};
+
+/// How long a rekey may hold writes back.
+pub(super) const FENCE_MS: u64 = 1500;
+
+/// The catalog's record of a collection.
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Record {
+    pub info: CollectionInfo,
+    /// Replaced or abandoned epochs whose pages are still stored.
+    pub retired: Vec<Retired>,
+    /// Writes wait until this time, so that a rekey can catch up with them.
+    pub fence: u64,
+    /// Compaction has merged the pages below `rows`, and erased the rows of the first `deletes`.
+    pub compacted: Extent,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Retired {
+    pub number: u32,
+    pub settings: Settings,
+    pub since: u64,
+}
+
+impl Record {
+    pub fn new(info: CollectionInfo) -> Self {
+        Self { info, retired: Vec::new(), fence: 0, compacted: Extent::default() }
+    }
+
+    pub fn encode(&self) -> Bytes {
+        format::wrap(0, &[&to_bytes(self, 0)])
+    }
+
+    pub fn decode(stored: &Bytes) -> Result<Self> {
+        let record: Self = format::decode(0, stored, "catalog entry")?;
+        let epochs = record.info.pending.iter().chain([&record.info.current]);
+        let retired = record.retired.iter().map(|old| &old.settings);
+        for settings in epochs.map(|epoch| &epoch.settings).chain(retired) {
+            settings.check().map_err(|_| format::damaged("catalog entry"))?;
+        }
+        Ok(record)
+    }
+
+    /// Refuses a request under any epoch but the current one.
+    pub fn expect(&self, target: &Target) -> Result<()> {
+        if self.info.current.number == target.epoch { Ok(()) } else { Err(rekeyed()) }
+    }
+}
+
+pub(super) fn checked_epoch(number: u32, settings: Settings, header: Bytes) -> Result<Epoch> {
+    settings.check()?;
+    if header.len() > limits::HEADER_BYTES {
+        return Err(Code::TooLarge.error("the header is larger than 256 KiB"));
+    }
+    Ok(Epoch { number, settings, header })
+}

@@ -1,0 +1,25 @@
+-- Restoring a dump of format 1 over a database of format 2 leaves these behind.
+DROP TABLE IF EXISTS pope_branches, pope_removals;
+
+-- The branch of the head. It is drawn at random, as are all branches' names.
+ALTER TABLE pope_collections ADD branch bigint NOT NULL
+    DEFAULT ('x' || left(md5(gen_random_uuid()::text), 16))::bit(64)::bigint;
+
+-- The first step of each branch of a collection's history.
+CREATE TABLE pope_branches (
+    collection bigint NOT NULL,
+    step       bigint NOT NULL,
+    branch     bigint NOT NULL,
+    PRIMARY KEY (collection, step)
+);
+INSERT INTO pope_branches SELECT collection, 1, branch FROM pope_collections;
+
+-- What became of the rows of the deletes `start` to `stop`.
+CREATE TABLE pope_removals (
+    collection  bigint NOT NULL,
+    stop        bigint NOT NULL,
+    start       bigint NOT NULL,
+    replaced_by bigint, -- the first new row, or null for a plain delete
+    expires     bigint NOT NULL,
+    PRIMARY KEY (collection, stop)
+);

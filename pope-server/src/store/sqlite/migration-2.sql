@@ -1,0 +1,19 @@
+-- The first step of each branch of a collection's history.
+CREATE TABLE branches (
+    collection INTEGER NOT NULL,
+    step       INTEGER NOT NULL,
+    branch     INTEGER NOT NULL,
+    PRIMARY KEY (collection, step)
+) STRICT, WITHOUT ROWID;
+INSERT INTO branches SELECT key, 1, random() FROM collections;
+
+-- What became of the rows of the deletes `start` to `stop`. They share the receipts' shelf.
+CREATE TABLE removals (
+    shelf       INTEGER NOT NULL,
+    stop        INTEGER NOT NULL,
+    start       INTEGER NOT NULL,
+    replaced_by INTEGER, -- the first new row, or null for a plain delete
+    expires     INTEGER NOT NULL,
+    checksum    BLOB NOT NULL,
+    PRIMARY KEY (shelf, stop)
+) STRICT, WITHOUT ROWID;
