@@ -127,6 +127,7 @@ test("objects go with the rows that they hold, and a running query carries on", 
 
   await client.db.drop("rows");
   const tables = ["collections", "pages", "objects", "receipts", "trees", "nodes", "buffers", "lines"];
+  tables.push("branches", "removals");
   const left = `(${tables.map((table) => `SELECT collection FROM pope_${table}`).join(" UNION ALL ")}) AS everything`;
   await until("nothing is left", async () => (await database.count(left)) === 0);
   assert.deepEqual(await objects(), []);

@@ -67,7 +67,14 @@ async function clusterIn(data) {
         `postgres://pope:${PASSWORD}@${[port, ...ports].map((one) => `127.0.0.1:${one}`).join()}/${name}`;
       const sql = (/** @type {string} */ text) => cluster.sql(text, name);
       const count = async (/** @type {string} */ from) => Number(await sql(`SELECT count(*) FROM ${from}`));
-      return { name, url, sql, count };
+      const login = ["-p", String(port), "-U", "pope", "-d", name];
+      /** Dumps it, and gives a function that restores that dump over it, with any more flags. */
+      async function dump() {
+        const file = path.join(ownedFolder(), "dump");
+        await run("pg_dump", ...login, "--format=custom", "-f", file);
+        return (/** @type {string[]} */ ...flags) => run("pg_restore", ...login, "--clean", ...flags, file);
+      }
+      return { name, url, sql, count, dump };
     },
     async set(/** @type {string} */ name, /** @type {string} */ value) {
       await cluster.sql(`ALTER SYSTEM SET ${name} = '${value}'`);
