@@ -41,12 +41,12 @@ impl Collection {
     /// The rows whose indexed `field` is within `bounds`, in ascending order. This is `where` in
     /// JavaScript. A wrong field or bound fails the call that runs the query, and nothing is sent.
     pub fn query(&self, field: &str, bounds: Bounds<'_>) -> Query {
-        Query::new(self, self.core.select(field, &bounds), true)
+        Query::new(self, self.core.select(field, &bounds))
     }
 
     /// All rows, in no order. It reveals none.
     pub fn scan(&self) -> Query {
-        Query::new(self, Ok(self.core.scan()), false)
+        Query::new(self, Ok(self.core.scan()))
     }
 
     /// The number of rows. It reveals no order.

@@ -1,9 +1,8 @@
 //! Queries: reading, counting, deleting and updating the rows that they select.
 
-use crate::{Cells, Code, Collection, Error, Order, Result, Row, Value};
+use crate::{Cells, Collection, Error, Order, Result, Row};
 use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
-use pope_core::client::query::{Cursor, Found, Selection};
-use pope_core::schema::PlainRows;
+use pope_core::client::query::{Execution, Found, Offer, Outcome, Patch, Plan, Purpose, Selection};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -15,10 +14,7 @@ type Filter = Arc<dyn Fn(&Row) -> bool + Send + Sync>;
 #[must_use = "a query does nothing until it is run"]
 pub struct Query {
     collection: Collection,
-    selection: Result<Selection>,
-    indexed: bool,
-    order: Order,
-    limit: Option<u64>,
+    plan: Result<Plan>,
     filters: Vec<Filter>,
 }
 
@@ -33,38 +29,33 @@ pub struct Page {
 }
 
 impl Query {
-    pub(crate) fn new(
-        collection: &Collection,
-        selection: Result<Selection>,
-        indexed: bool,
-    ) -> Self {
-        let order = if indexed { Order::Ascending } else { Order::Any };
-        let collection = collection.clone();
-        Self { collection, selection, indexed, order, limit: None, filters: Vec::new() }
+    pub(crate) fn new(collection: &Collection, selection: Result<Selection>) -> Self {
+        Self { collection: collection.clone(), plan: selection.map(Plan::new), filters: Vec::new() }
     }
 
     /// Sets the order. [`Order::Any`] is the cheapest, and the only one that a scan has.
     pub fn order(self, order: Order) -> Self {
-        Self { order, ..self }
+        self.with(|plan| plan.order(order))
     }
 
-    /// Keeps only the first `rows` that pass the filters.
+    /// Keeps only the first `rows` that pass the filters. Of several limits, the last holds.
     pub fn limit(self, rows: u64) -> Self {
-        Self { limit: Some(rows), ..self }
+        self.with(|plan| plan.without_limit().limit(rows))
     }
 
     /// Keeps only the rows that `keep` accepts. It runs in the client, before the limit.
     pub fn filter(mut self, keep: impl Fn(&Row) -> bool + Send + Sync + 'static) -> Self {
         self.filters.push(Arc::new(keep));
-        self
+        self.with(Plan::filtered)
     }
 
     /// The rows, in bounded memory. Dropping the stream frees the server's state.
     pub fn stream(&self) -> Rows {
-        let batches = stream::try_unfold(self.run(self.order, None), |run| async {
+        let batches = stream::try_unfold(self.start(Purpose::Rows), |run| async {
             let mut run = run?;
-            let batch = run.next().await?;
-            Ok::<_, Error>(batch.map(|batch| (stream::iter(batch.into_rows()), Ok(run))))
+            let Some((found, kept)) = run.next(no_patch).await? else { return Ok(None) };
+            let rows = kept.into_iter().map(move |row| Row::of(&found, row));
+            Ok::<_, Error>(Some((stream::iter(rows), Ok(run))))
         });
         Rows(Box::pin(batches.try_flatten().fuse()))
     }
@@ -76,180 +67,119 @@ impl Query {
 
     /// The first row.
     pub async fn first(&self) -> Result<Option<Row>> {
-        self.clone().limit(self.limit.map_or(1, |limit| limit.min(1))).stream().try_next().await
+        self.clone().with(|plan| plan.limit(1)).stream().try_next().await
     }
 
     /// The number of rows. Without a filter, it fetches only those at the range's ends.
     pub async fn count(&self) -> Result<u64> {
-        if self.filters.is_empty() {
-            let count = self.selection.clone()?.count(self.collection.progress()).await?;
-            return Ok(self.limit.map_or(count, |limit| limit.min(count)));
-        }
-        let (mut run, mut count) = (self.run(self.loosest_order(), None)?, 0);
-        while let Some(batch) = run.next().await? {
-            count += batch.picked.len() as u64;
-        }
-        Ok(count)
+        Ok(self.start(Purpose::Count)?.finish(no_patch).await?.rows)
     }
 
     /// Up to `size` rows, from the start or after an earlier page's [`next`](Page::next). Each row
-    /// comes once, across ties and while others insert.
+    /// comes once, across ties and while others insert. A range in [`Order::Any`] ascends.
     pub async fn page(&self, size: usize, after: Option<&str>) -> Result<Page> {
-        if size == 0 || self.limit.is_some() {
-            return Err(Code::InvalidValue.error("a page needs a size above 0, and no limit"));
-        }
-        let any = self.indexed && matches!(self.order, Order::Any);
-        let mut run = self.run(if any { Order::Ascending } else { self.order }, after)?;
-        // One more row shows whether this page is the last.
-        run.left = Some((size as u64).saturating_add(1));
-        let (mut rows, mut next) = (Vec::new(), None);
-        while let Some(Matches { found, picked }) = run.next().await? {
-            for index in picked {
-                if rows.len() == size {
-                    return Ok(Page { rows, next });
-                }
-                rows.push(Row::decode(&found.schema, found.rows.get(index))?);
-                if rows.len() == size {
-                    next = Some(run.cursor.token(&found, index)?);
-                }
+        let purpose = Purpose::Page { size: size as u64, after };
+        let (mut run, mut rows) = (self.clone().with(Plan::pageable).start(purpose)?, Vec::new());
+        while let Some((found, kept)) = run.next(no_patch).await? {
+            for row in kept {
+                rows.push(Row::of(&found, row)?);
             }
         }
-        Ok(Page { rows, next: None })
+        let outcome = run.execution.outcome();
+        rows.truncate(outcome.rows as usize);
+        Ok(Page { rows, next: outcome.next })
     }
 
     /// Deletes the rows, and gives the number that were still there to delete.
     pub async fn delete(&self) -> Result<u64> {
-        let (mut run, progress) = (self.run_to_change()?, self.collection.progress());
-        let mut deleter = self.collection.core.deleter();
-        loop {
-            match run.next().await {
-                Ok(Some(batch)) => deleter.delete(batch.positions(), progress).await?,
-                Ok(None) => return deleter.finish(progress).await,
-                Err(error) => return Err(deleter.abandon(error).await),
-            }
-        }
+        Ok(self.start(Purpose::Delete)?.finish(no_patch).await?.rows)
     }
 
     /// Gives every row the values of `patch`, and gives the number of rows changed.
     ///
-    /// Each row is replaced atomically. One that another client changes first is left alone.
+    /// Each row is replaced atomically. If another call replaces it first, its new version is
+    /// checked against the query and changed instead.
     pub async fn update<'a>(&self, patch: impl Cells<'a>) -> Result<u64> {
-        let patch: Vec<(String, Value<'static>)> = patch
-            .into_iter()
-            .map(|(name, value)| (name.as_ref().into(), value.into_owned()))
-            .collect();
-        self.check_patch(&patch)?;
-        self.update_with(move |_| patch.clone()).await
+        let patch = Patch::named(&self.collection.core.opened().schema, patch)?.into_owned();
+        Ok(self.start(Purpose::Update(Some(patch)))?.finish(no_patch).await?.rows)
     }
 
-    /// [`update`](Self::update), with a patch that is made from each row.
+    /// [`update`](Self::update), with a patch that is made from each row. The function is called
+    /// again for a row's new version, if another call replaces the row first.
     pub async fn update_with<'a, P: Cells<'a>>(
         &self,
         mut patch: impl FnMut(&Row) -> P,
     ) -> Result<u64> {
-        let (mut run, progress) = (self.run_to_change()?, self.collection.progress());
-        let mut updater = self.collection.core.updater();
-        loop {
-            let patched = run.next().await.and_then(|batch| {
-                batch.map(|batch| Ok((batch.patched(&mut patch)?, batch))).transpose()
-            });
-            match patched {
-                Ok(Some((rows, batch))) => {
-                    updater.update(&batch.found.schema, batch.positions(), rows, progress).await?;
-                }
-                Ok(None) => return updater.finish(progress).await,
-                Err(error) => return Err(updater.abandon(error).await),
-            }
-        }
+        let patch_for = |found: &Found, row| {
+            Patch::named(&found.schema, patch(&Row::of(found, row)?)).map(Some)
+        };
+        Ok(self.start(Purpose::Update(None))?.finish(patch_for).await?.rows)
     }
 
-    /// Refuses a patch that fits no row, before a query has revealed anything.
-    fn check_patch(&self, patch: &[(String, Value<'static>)]) -> Result<()> {
-        let mut fields = self.collection.fields();
-        for field in &mut fields {
-            field.nullable |= patch.iter().all(|(name, _)| *name != field.name);
-        }
-        let values = patch.iter().map(|(name, value)| (name, value.as_ref()));
-        pope_core::schema::Schema::new(fields)?.encode_named(values, &mut PlainRows::new())
+    fn with(self, step: impl FnOnce(Plan) -> Plan) -> Self {
+        Self { plan: self.plan.map(step), ..self }
     }
 
-    /// Order matters to a change only through a limit, and sorting can make the server split.
-    fn run_to_change(&self) -> Result<Run> {
-        self.run(if self.limit.is_some() { self.order } else { self.loosest_order() }, None)
-    }
-
-    /// A scan keeps the order that it was given, so that the cursor refuses a wrong one.
-    fn loosest_order(&self) -> Order {
-        if self.indexed { Order::Any } else { self.order }
-    }
-
-    fn run(&self, order: Order, after: Option<&str>) -> Result<Run> {
-        Ok(Run {
-            cursor: self.selection.clone()?.cursor(order, after)?,
-            collection: self.collection.clone(),
-            filters: self.filters.clone(),
-            left: self.limit,
-        })
+    fn start(&self, purpose: Purpose<'_>) -> Result<Run> {
+        let execution = self.plan.as_ref().map_err(Error::clone)?.start(purpose)?;
+        Ok(Run { execution, collection: self.collection.clone(), filters: self.filters.clone() })
     }
 }
 
-/// A cursor behind the query's filters and limit.
+/// An execution, with the users' functions that judge its rows.
 struct Run {
+    execution: Execution,
     collection: Collection,
-    cursor: Cursor,
     filters: Vec<Filter>,
-    left: Option<u64>,
 }
 
-/// The rows of a batch that the query keeps.
-struct Matches {
-    found: Found,
-    picked: Vec<usize>,
+fn no_patch(_: &Found, _: usize) -> Result<Option<Patch<'static>>> {
+    Ok(None)
 }
 
 impl Run {
-    async fn next(&mut self) -> Result<Option<Matches>> {
-        if self.left == Some(0) {
-            return self.collection.core.link().check_open().map(|()| None);
-        }
-        let Some(found) = self.cursor.next(self.left, self.collection.progress()).await? else {
+    /// The next batch, and which of its rows are kept.
+    async fn next<'a>(
+        &mut self,
+        patch_for: impl FnMut(&Found, usize) -> Result<Option<Patch<'a>>>,
+    ) -> Result<Option<(Arc<Found>, Vec<usize>)>> {
+        let Some(offer) = self.execution.next(self.collection.progress()).await? else {
             return Ok(None);
         };
-        let mut picked = Vec::new();
-        for (index, row) in found.rows.iter().enumerate() {
-            if self.left == Some(0) {
+        match self.judge(&offer, patch_for) {
+            Ok(kept) => Ok(Some((offer.found, kept))),
+            Err(error) => Err(self.execution.abandon(error).await),
+        }
+    }
+
+    async fn finish<'a>(
+        mut self,
+        mut patch_for: impl FnMut(&Found, usize) -> Result<Option<Patch<'a>>>,
+    ) -> Result<Outcome> {
+        while self.next(&mut patch_for).await?.is_some() {}
+        Ok(self.execution.outcome())
+    }
+
+    fn judge<'a>(
+        &mut self,
+        Offer { found, room }: &Offer,
+        mut patch_for: impl FnMut(&Found, usize) -> Result<Option<Patch<'a>>>,
+    ) -> Result<Vec<usize>> {
+        let mut kept = Vec::new();
+        for row in 0..found.len() {
+            if kept.len() == *room {
                 break;
             }
             if !self.filters.is_empty() {
-                let row = Row::decode(&found.schema, row)?;
-                if !self.filters.iter().all(|keep| keep(&row)) {
+                let decoded = Row::of(found, row)?;
+                if !self.filters.iter().all(|keep| keep(&decoded)) {
                     continue;
                 }
             }
-            picked.push(index);
-            self.left = self.left.map(|left| left - 1);
+            self.execution.keep(row, patch_for(found, row)?.as_ref())?;
+            kept.push(row);
         }
-        Ok(Some(Matches { found, picked }))
-    }
-}
-
-impl Matches {
-    fn into_rows(self) -> impl Iterator<Item = Result<Row>> {
-        let Self { found, picked } = self;
-        picked.into_iter().map(move |index| Row::decode(&found.schema, found.rows.get(index)))
-    }
-
-    fn positions(&self) -> Vec<u64> {
-        self.picked.iter().map(|&index| self.found.positions[index]).collect()
-    }
-
-    fn patched<'a, P: Cells<'a>>(&self, mut patch: impl FnMut(&Row) -> P) -> Result<PlainRows> {
-        let mut rows = PlainRows::new();
-        for &index in &self.picked {
-            let row = Row::decode(&self.found.schema, self.found.rows.get(index))?;
-            row.patched(patch(&row), &mut rows)?;
-        }
-        Ok(rows)
+        Ok(kept)
     }
 }
 

@@ -1,7 +1,8 @@
 //! Rows, going in and coming out.
 
 use crate::{Result, Value};
-use pope_core::schema::{PlainRows, Schema};
+use pope_core::client::query::Found;
+use pope_core::schema::Schema;
 use std::sync::Arc;
 
 /// Names and values to insert, or to change in an update: `row! { "name" => "Ada", "age" => 36 }`.
@@ -32,9 +33,10 @@ pub struct Row {
 }
 
 impl Row {
-    pub(crate) fn decode(schema: &Arc<Schema>, row: &[u8]) -> Result<Self> {
-        let values = schema.decode_row(row)?.into_iter().map(Value::into_owned).collect();
-        Ok(Self { schema: schema.clone(), values })
+    pub(crate) fn of(found: &Found, row: usize) -> Result<Self> {
+        let values = found.schema.decode_row(found.rows.get(row))?;
+        let values = values.into_iter().map(Value::into_owned).collect();
+        Ok(Self { schema: found.schema.clone(), values })
     }
 
     /// A field's value, or `None` if the schema has no such field.
@@ -51,15 +53,6 @@ impl Row {
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&str, Value<'_>)> {
         let names = self.schema.fields().iter().map(|field| &*field.name);
         names.zip(self.values.iter().map(Value::as_ref))
-    }
-
-    /// Encodes this row with the values of `patch` in place of its own.
-    pub(crate) fn patched<'a>(&self, patch: impl Cells<'a>, rows: &mut PlainRows) -> Result<()> {
-        let patch: Vec<_> = patch.into_iter().collect();
-        let kept =
-            self.iter().filter(|(name, _)| patch.iter().all(|(new, _)| new.as_ref() != *name));
-        let changed = patch.iter().map(|(name, value)| (name.as_ref(), value.as_ref()));
-        self.schema.encode_named(kept.chain(changed), rows)
     }
 }
 

@@ -1,6 +1,6 @@
 import { callOptions, run } from "./call.js";
 import { flag, ifGiven, isPlain, only, text, whole } from "./check.js";
-import { Encoder, RowEncoder } from "./encode.js";
+import { Encoder, encodeWords, RowEncoder } from "./encode.js";
 import { invalid, quoted } from "./errors.js";
 import { insertMany } from "./insert.js";
 import { checkSecret, type Key } from "./key.js";
@@ -57,22 +57,19 @@ export class Collection<F extends T.Fields = T.Fields> {
     if (arguments.length > 2) throw invalid("where takes a field and one object of bounds");
     const given = only(bounds, "the bounds", BOUNDS);
     const encoder = new Encoder();
-    fieldName(field);
+    for (const word of ["where", fieldName(field)]) encoder.value(word, field);
     for (const key of BOUNDS) {
       if (!(key in given)) encoder.absent();
       else if (given[key] !== undefined) encoder.value(given[key], field);
       else throw invalid(`the bound ${key} of field ${quoted(field)} is undefined; give a value, or leave it out`);
     }
-    const encoded = encoder.take();
-    this.#source.handle.checkBounds(field, encoded);
-    return new Query({ source: this.#source, field, bounds: encoded, order: "asc", limit: Infinity, filters: [] });
+    return new Query({ source: this.#source, steps: encoder.take(), filters: [] });
   }
 
   /** All rows, in no order. It reveals no order either. */
   scan(): Query<F> {
     if (arguments.length > 0) throw invalid("scan takes no argument; narrow it with filter, or use where");
-    const bounds = new Uint8Array();
-    return new Query({ source: this.#source, field: undefined, bounds, order: "any", limit: Infinity, filters: [] });
+    return new Query({ source: this.#source, steps: encodeWords("scan"), filters: [] });
   }
 
   /** The number of rows. */

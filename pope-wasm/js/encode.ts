@@ -182,6 +182,13 @@ export class Encoder {
   }
 }
 
+/** The names and the simple arguments of a call, for src/query.rs. */
+export function encodeWords(...words: unknown[]): Uint8Array {
+  const encoder = new Encoder(new Uint8Array(64));
+  for (const word of words) encoder.value(word, "after");
+  return encoder.take();
+}
+
 /** Writes rows and patches as one value for each field, in the layout's order. */
 export class RowEncoder extends Encoder {
   readonly #layout: Layout;

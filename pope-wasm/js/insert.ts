@@ -42,22 +42,22 @@ export async function insertMany(source: Source, rows: unknown, options: unknown
     if (held > WHOLE_BYTES) await send(call, Math.max(array.length, LEAST_WINDOW), array.length);
   }
 
-  return run(checked, (call) =>
-    write(call, () => (Array.isArray(rows) ? sendArray(call, rows) : send(call, window))),
-  );
+  return run(checked, async (call) => {
+    await countingStored(call, () => (Array.isArray(rows) ? sendArray(call, rows) : send(call, window)));
+    return call.task.finish();
+  });
 }
 
-/** Runs what feeds the call's writer, then finishes it. Our own errors say how many rows were stored. */
-export async function write(call: Call, fill: () => Promise<void>): Promise<number> {
+/** Runs what feeds a write. If that fails with one of our own errors, it says how many rows were stored. */
+export async function countingStored<T>(call: Call, fill: () => Promise<T>): Promise<T> {
   try {
-    await fill();
+    return await fill();
   } catch (error) {
     // The batches in flight land first, so that nothing more is stored once the call has rejected.
     const stored = await call.task.abandon().catch(() => 0);
     if (error instanceof PopeError) error.stored = stored;
     throw error;
   }
-  return call.task.finish();
 }
 
 type Take = (chunk: Uint8Array, width: number, first: number) => Promise<unknown>;

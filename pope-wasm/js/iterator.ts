@@ -4,6 +4,7 @@
 import { Call } from "./call.js";
 import type { Plain } from "./check.js";
 import { Cursor, type Plan } from "./cursor.js";
+import { encodeWords } from "./encode.js";
 
 type Result = IteratorResult<Plain, undefined>;
 
@@ -50,7 +51,7 @@ export class RowIterator implements AsyncIterableIterator<Plain, undefined> {
   async #wait(): Promise<Result> {
     try {
       const result = await this.#call.race(async (): Promise<Result | undefined> => {
-        const cursor = (this.#cursor ??= new Cursor(this.#call, this.#plan));
+        const cursor = (this.#cursor ??= new Cursor(this.#call, this.#plan, encodeWords("rows"), { reads: true }));
         while (await cursor.refill()) if (cursor.step()) return { value: cursor.row, done: false };
         return undefined;
       });

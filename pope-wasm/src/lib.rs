@@ -20,12 +20,13 @@
 mod collection;
 mod database;
 mod error;
+mod insert;
 mod platform;
-mod read;
+mod query;
 mod secret;
 mod socket;
+mod statistics;
 mod task;
 mod values;
-mod write;
 
 pub use platform::Web;

@@ -1,20 +1,20 @@
 //! One call of the public API, with everything that it holds on the server.
 
-use crate::error::{Thrown, misuse};
+use crate::error::Thrown;
 use crate::platform::Latch;
 use futures_util::future::{LocalBoxFuture, poll_fn};
 use js_sys::{Function, Promise};
-use pope_core::client::query::{Cursor, Found};
+use pope_core::client::query::Execution;
 use pope_core::client::{Progress, Writer};
 use pope_core::{Code, Result};
 use send_wrapper::SendWrapper;
-use std::cell::{Cell, RefCell};
+use std::cell::Cell;
 use std::rc::Rc;
 use std::task::Poll;
 use wasm_bindgen::prelude::*;
 use wasm_bindgen_futures::future_to_promise;
 
-/// Runs one step at a time. Freeing it cancels that step, and drops its cursor and its writer.
+/// Runs one step at a time. Freeing it cancels that step, and drops its execution or its writer.
 #[wasm_bindgen]
 pub struct Task(pub(crate) Rc<State>);
 
@@ -22,10 +22,8 @@ pub(crate) struct State {
     on_progress: SendWrapper<Option<Function>>,
     freed: Latch,
     /// A step takes these out while it waits, so that no borrow spans a wait.
-    pub cursor: Cell<Option<Box<Cursor>>>,
+    pub execution: Cell<Option<Box<Execution>>>,
     pub writer: Cell<Option<Box<Writer>>>,
-    /// The cursor's latest batch.
-    pub found: RefCell<Option<Found>>,
 }
 
 #[wasm_bindgen]
@@ -36,9 +34,8 @@ impl Task {
         Self(Rc::new(State {
             on_progress: SendWrapper::new(on_progress),
             freed: Latch::default(),
-            cursor: Cell::new(None),
+            execution: Cell::new(None),
             writer: Cell::new(None),
-            found: RefCell::new(None),
         }))
     }
 }
@@ -77,10 +74,6 @@ impl State {
                     callback.call3(&JsValue::NULL, &phase.as_str().into(), &number(done), &total);
             }
         }
-    }
-
-    pub fn with_found<T>(&self, read: impl FnOnce(&Found) -> Result<T>) -> Result<T> {
-        read(self.found.borrow().as_ref().ok_or_else(misuse)?)
     }
 }
 

@@ -5,7 +5,9 @@
 use crate::error::misuse;
 use js_sys::Uint8Array;
 use pope_core::Result;
+use pope_core::client::query::Patch;
 use pope_core::schema::{Bounds, Field, Indexing, Schema, Type, Value};
+use std::borrow::Cow;
 use std::sync::Arc;
 use wasm_bindgen::JsValue;
 
@@ -24,6 +26,33 @@ impl<'a> Values<'a> {
 
     pub fn value(&mut self) -> Result<Value<'a>> {
         self.optional()?.ok_or_else(misuse)
+    }
+
+    /// The next value, which must be text.
+    pub fn word(&mut self) -> Result<&'a str> {
+        self.optional_word()?.ok_or_else(misuse)
+    }
+
+    pub fn optional_word(&mut self) -> Result<Option<&'a str>> {
+        match self.optional()? {
+            Some(Value::Text(Cow::Borrowed(text))) => Ok(Some(text)),
+            Some(Value::Null) | None => Ok(None),
+            Some(_) => Err(misuse()),
+        }
+    }
+
+    /// The next value, which must be a number. JavaScript has checked that it is whole.
+    pub fn whole(&mut self) -> Result<u64> {
+        Ok(self.value()?.as_f64().ok_or_else(misuse)? as u64)
+    }
+
+    /// A patch of up to `width` fields.
+    pub fn patch(&mut self, width: usize) -> Result<Patch<'a>> {
+        let mut values = Vec::new();
+        while values.len() < width && !self.is_empty() {
+            values.push(self.optional()?);
+        }
+        Ok(Patch(values))
     }
 
     #[inline]
@@ -59,7 +88,7 @@ impl<'a> Values<'a> {
         str::from_utf8(self.bytes()?).ok()
     }
 
-    pub fn bounds(mut self) -> Result<Bounds<'a>> {
+    pub fn bounds(&mut self) -> Result<Bounds<'a>> {
         let mut bounds = Bounds::new();
         let Bounds { gt, gte, lt, lte, eq, prefix } = &mut bounds;
         for bound in [gt, gte, lt, lte, eq, prefix] {

@@ -2,6 +2,7 @@
 
 mod connecting;
 mod examples;
+mod plans;
 mod queries;
 mod support;
 mod writes;

@@ -1,6 +1,6 @@
 //! An open collection: its keys, and how they follow a change of key or epoch.
 
-use super::database::describe;
+use super::query_state::QueryState;
 use super::write::Outbox;
 use super::{Link, lock};
 use crate::cipher::{CursorSealer, Header, Opener, Random, Sealer, Secret};
@@ -57,6 +57,7 @@ pub struct Collection(Arc<Inner>);
 
 struct Inner {
     link: Link,
+    queries: Arc<QueryState>,
     name: String,
     opened: Mutex<Arc<Opened>>,
     /// What a rekey on this handle is changing the key to. Other calls can meet the new header before
@@ -68,13 +69,21 @@ struct Inner {
 impl Collection {
     pub(super) fn new(
         link: Link,
+        queries: Arc<QueryState>,
         name: &str,
         info: &CollectionInfo,
         secret: Secret,
     ) -> Result<Self> {
         let opened = Mutex::new(Opened::new(name, info.id, &info.current, secret)?);
         let (expected_secret, outbox) = Default::default();
-        Ok(Self(Arc::new(Inner { link, name: name.into(), opened, expected_secret, outbox })))
+        Ok(Self(Arc::new(Inner {
+            link,
+            queries,
+            name: name.into(),
+            opened,
+            expected_secret,
+            outbox,
+        })))
     }
 
     pub fn name(&self) -> &str {
@@ -131,7 +140,7 @@ impl Collection {
         self.expect_secret(None);
         let new = opened.header.seal(next, &opened.target, &opened.settings, self.random())?;
         let (target, old) = (opened.target.clone(), opened.sealed.clone());
-        let info = describe(self.link(), Request::ChangeHeader { target, old, new }).await?;
+        let info = self.link().ask(Request::ChangeHeader { target, old, new }).await?;
         self.adopt(opened, &info, next.clone()).map(drop)
     }
 
@@ -161,7 +170,7 @@ impl Collection {
     }
 
     async fn fetch(&self) -> Result<CollectionInfo> {
-        describe(self.link(), Request::Open { name: self.0.name.clone() }).await
+        self.link().ask(Request::Open { name: self.0.name.clone() }).await
     }
 
     /// Takes on what the server said in reply to a request that was sent when `known` was current.
@@ -192,6 +201,10 @@ impl Collection {
 
     pub(super) fn random(&self) -> &dyn Random {
         self.link().platform().random()
+    }
+
+    pub(super) fn queries(&self) -> &QueryState {
+        &self.0.queries
     }
 
     pub(super) fn outbox(&self) -> std::sync::MutexGuard<'_, Outbox> {

@@ -1,8 +1,10 @@
 //! A connection with a key: creating, opening, listing and dropping collections.
 
+use super::link::rules::Names;
+use super::query_state::QueryState;
 use super::{Collection, Link, Options, Platform};
 use crate::cipher::{Header, Secret};
-use crate::protocol::{CollectionInfo, Reply, Request, Target};
+use crate::protocol::{CollectionInfo, Request, Target};
 use crate::schema::Schema;
 use crate::{Code, Result, limits};
 use std::sync::Arc;
@@ -22,6 +24,7 @@ pub struct Definition {
 #[derive(Clone)]
 pub struct Database {
     link: Link,
+    queries: Arc<QueryState>,
     secret: Option<Secret>,
 }
 
@@ -32,7 +35,8 @@ impl Database {
         secret: Option<Secret>,
         options: Options,
     ) -> Result<Self> {
-        Ok(Self { link: Link::connect(platform, options).await?, secret })
+        let link = Link::connect(platform, options.for_link()).await?;
+        Ok(Self { link, queries: Arc::new(QueryState::new(&options)), secret })
     }
 
     pub fn link(&self) -> &Link {
@@ -56,14 +60,14 @@ impl Database {
             definition.settings().check()?;
         }
         // Opening comes first, because most roles may not create.
-        let info =
-            match (describe(&self.link, Request::Open { name: name.into() }).await, definition) {
-                (Err(error), Some(definition)) if error.code() == Code::NotFound => {
-                    self.create(name, definition, &secret).await?
-                }
-                (info, _) => info?,
-            };
-        let collection = Collection::new(self.link.clone(), name, &info, secret)?;
+        let info = match (self.link.ask(Request::Open { name: name.into() }).await, definition) {
+            (Err(error), Some(definition)) if error.code() == Code::NotFound => {
+                self.create(name, definition, &secret).await?
+            }
+            (info, _) => info?,
+        };
+        let collection =
+            Collection::new(self.link.clone(), self.queries.clone(), name, &info, secret)?;
         if let Some(definition) = definition {
             definition.check_against(&collection)?;
         }
@@ -83,7 +87,7 @@ impl Database {
         let header = Header::new(definition.schema.clone(), random)?;
         let header = header.seal(secret, &target, &settings, random)?;
         let Target { name, id, .. } = target;
-        describe(&self.link, Request::Create { name, id, settings, header }).await
+        self.link.ask(Request::Create { name, id, settings, header }).await
     }
 
     /// The names of the collections that the token may see, in order.
@@ -91,19 +95,8 @@ impl Database {
         let mut all: Vec<String> = Vec::new();
         loop {
             let after = all.last().cloned().unwrap_or_default();
-            let Reply::Names { names, more } = self.link.request(Request::List { after }).await?
-            else {
-                return Err(self.link.unexpected());
-            };
-            if more && names.is_empty() {
-                return Err(self.link.unexpected());
-            }
-            for name in names {
-                if limits::check_name(&name).is_err() || all.last() >= Some(&name) {
-                    return Err(self.link.unexpected());
-                }
-                all.push(name);
-            }
+            let Names(names, more) = self.link.ask(Request::List { after }).await?;
+            all.extend(names);
             if !more {
                 return Ok(all);
             }
@@ -119,12 +112,10 @@ impl Database {
     pub async fn drop_collection(&self, name: &str) -> Result<()> {
         limits::check_name(name)?;
         // Naming the id keeps a repeated request from removing a successor of the same name.
-        let id = describe(&self.link, Request::Open { name: name.into() }).await?.id;
-        match self.link.request(Request::Drop { name: name.into(), id: Some(id) }).await {
-            Ok(Reply::Done) => Ok(()),
-            Ok(_) => Err(self.link.unexpected()),
+        let CollectionInfo { id, .. } = self.link.ask(Request::Open { name: name.into() }).await?;
+        match self.link.ask(Request::Drop { name: name.into(), id: Some(id) }).await {
             Err(error) if error.code() == Code::NotFound => Ok(()),
-            Err(error) => Err(error),
+            outcome => outcome,
         }
     }
 }
@@ -143,13 +134,5 @@ impl Definition {
             ))),
             _ => Ok(()),
         }
-    }
-}
-
-/// Sends a request whose reply describes a collection.
-pub(super) async fn describe(link: &Link, request: Request) -> Result<CollectionInfo> {
-    match link.request(request).await? {
-        Reply::Collection(info) => Ok(info),
-        _ => Err(link.unexpected()),
     }
 }

@@ -4,15 +4,20 @@
 
 mod collection;
 mod database;
+mod interval;
 mod link;
+mod options;
 mod platform;
 pub mod query;
+mod query_state;
 mod rekey;
+mod split;
 mod write;
 
 pub use collection::{Collection, Opened};
 pub use database::{Database, Definition};
-pub use link::{ATTEMPTS, Call, Inbox, Link, Options, Stats, Status, TokenSource};
+pub use link::{ATTEMPTS, Call, Inbox, Link, Stats, Status, TokenSource};
+pub use options::Options;
 pub use platform::{Platform, Socket};
 pub use rekey::{RekeyOptions, Rekeyed};
 pub use write::{InsertOptions, Window, Writer};

@@ -176,7 +176,7 @@ impl Field {
         }
     }
 
-    pub(super) fn invalid(&self, why: &str) -> Error {
+    pub(crate) fn invalid(&self, why: &str) -> Error {
         super::invalid(&self.name, why)
     }
 }

@@ -69,6 +69,11 @@ impl Schema {
         self.fields.iter().position(|field| field.name == name)
     }
 
+    /// As [`Self::position`], with an error that names the field.
+    pub(crate) fn field_position(&self, name: &str) -> Result<usize> {
+        self.position(name).ok_or_else(|| unknown(name))
+    }
+
     #[doc(hidden)]
     pub fn indexes(&self) -> &[Index] {
         &self.indexes
@@ -77,7 +82,7 @@ impl Schema {
     /// The index on a field, or an error that says why there is none.
     #[doc(hidden)]
     pub fn index(&self, name: &str) -> Result<&Index> {
-        let position = self.position(name).ok_or_else(|| unknown(name))?;
+        let position = self.field_position(name)?;
         self.indexes.iter().find(|index| index.field() == position).ok_or_else(|| {
             self.fields[position].invalid("has no index; filter a scan, or add an index with rekey")
         })

@@ -7,7 +7,8 @@ use crate::support::{
 use pope_core::client::query::Order;
 use pope_core::client::{Collection, Options};
 use pope_core::protocol::{
-    Batch, BatchBuilder, Bytes, Labels, Node, Positions, Reply, Request, Rows, Run, SealedRow, Step,
+    Batch, BatchBuilder, Bytes, Goal, Labels, Node, Positions, Reply, Request, Rows, Run,
+    SealedRow, Search, Step,
 };
 use pope_core::schema::{Field, PlainRows, Type};
 use pope_core::{Code, Result, limits};
@@ -281,6 +282,42 @@ async fn a_rank_is_followed_down_one_path_only() {
             victim.model.collection.quantile("number", 0.5, QUIET),
         )
         .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_ordered_query_grants_no_rank_outside_its_range() {
+    // The query lies in slot 2, and slots 1 and 3 are on either side of it.
+    for (slot, pivot) in [(1, 100), (3, 800)] {
+        let victim = Victim::new().await;
+        let nodes = vec![victim.node(0, &[400, 600]), victim.node(slot, &[pivot])];
+        let forged = Reply::Step(step(nodes, Vec::new()));
+        let tamper = move |reply: &mut Reply| {
+            *reply = forged.clone();
+            true
+        };
+        victim.expect("off the query's path", tamper, victim.first_batch(Order::Ascending)).await;
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rank_in_a_range_that_fits_in_memory_is_a_breach() {
+    // The server treats the query as one with a limit, and then sends the whole range as asked.
+    let victim = Victim::new().await;
+    victim.wire.on_request(|_, request| {
+        if let Request::Search(Search { goal: Goal::Range { take: Some(take), .. }, .. }) = request
+        {
+            (take.least, take.most) = (10, 10);
+        }
+        Verdict::Pass
+    });
+    let tamper = |reply: &mut Reply| {
+        let Reply::Rows(Rows { summary: Some(summary), .. }) = reply else { return false };
+        summary.above.take().is_some()
+    };
+    let query = async {
+        read(&mut victim.model.select(0, Range::ALL).cursor(Order::Ascending, None)?, None).await
+    };
+    victim.expect("without sending the rows", tamper, query).await;
 }
 
 #[tokio::test(start_paused = true)]

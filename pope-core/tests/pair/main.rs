@@ -3,12 +3,15 @@
 mod chosen_pivots;
 mod collections;
 mod concurrency;
+mod false_alarms;
 mod forged;
 mod frames;
 mod guard;
 mod link;
 mod model;
 mod passed_over;
+mod racing;
+mod read_secrecy;
 mod refinement;
 mod rekey;
 mod replay;

@@ -1,8 +1,9 @@
 //! One request and its replies, and the deadlines of waiting for them.
 
 use super::Link;
-use super::state::{Shared, Slot, Stage, State, TIMEOUT_TICKS};
-use crate::protocol::{CallId, Reply, Request, malformed};
+use super::rules::{Answer, Expected};
+use super::state::{Mailbox, Shared, Stage, State, TIMEOUT_TICKS};
+use crate::protocol::{CallId, Reply, Request, V2, malformed};
 use crate::{Code, Error, Result, Retry};
 use futures_util::future::poll_fn;
 use std::collections::VecDeque;
@@ -16,33 +17,45 @@ const BUSY_TICKS: u64 = 10 * TIMEOUT_TICKS;
 pub struct Call {
     link: Link,
     id: CallId,
+    expected: Expected,
 }
 
 impl Call {
     pub(super) async fn open(link: &Link, request: &Request) -> Result<Self> {
         let mut turn = Turn { shared: &link.0.shared, ticket: None, wait: Wait::default() };
         let id = poll_fn(|context| turn.poll(request, context)).await?;
-        Ok(Self { link: link.clone(), id })
+        Ok(Self { link: link.clone(), id, expected: Expected::of(request) })
+    }
+
+    pub fn link(&self) -> &Link {
+        &self.link
     }
 
     /// Sends `More` or `Routes`. If that cannot be done, [`next`](Self::next) says why.
     pub fn send(&mut self, request: Request) {
         let mut state = self.link.0.shared.lock();
-        if state.slot(self.id).is_some_and(|slot| slot.stage == Stage::Open)
+        if state.mailbox(self.id).is_some_and(|mailbox| mailbox.stage == Stage::Open)
             && let Err(error) = state.send(self.id, &request)
-            && let Some(slot) = state.slot(self.id)
+            && let Some(mailbox) = state.mailbox(self.id)
         {
-            slot.replies.push_front((Reply::Failed((&error).into()), 0));
+            mailbox.replies.push_front((Reply::Failed((&error).into()), 0));
         }
     }
 
-    /// The next reply. Dropping this future loses none.
+    /// The next reply, once it has passed the [rules](super::rules). Dropping this future loses none.
     ///
     /// A call that was cut fails with [`Retry::Again`] once the link is ready again, so the wait for
     /// the reply and the wait for the reconnection share one deadline.
     pub async fn next(&mut self) -> Result<Reply> {
         let mut wait = Wait::default();
-        poll_fn(|context| self.poll_next(&mut wait, context)).await
+        let reply = poll_fn(|context| self.poll_next(&mut wait, context)).await?;
+        self.expected.check(&reply).map_err(|error| self.link.breach(error))?;
+        Ok(reply)
+    }
+
+    /// The next reply, which must be of one kind.
+    pub(in crate::client) async fn answer<A: Answer>(&mut self) -> Result<A> {
+        A::from_reply(self.next().await?).map_err(|error| self.link.breach(error))
     }
 
     fn poll_next(&self, wait: &mut Wait, context: &Context<'_>) -> Poll<Result<Reply>> {
@@ -51,22 +64,22 @@ impl Call {
             return Poll::Ready(Err(error.clone()));
         }
         let (ready, overdue) = (state.ready, wait.check(&state, 0));
-        let slot = state.slot(self.id).expect("a call keeps its slot until it is dropped");
-        if let Some((reply, bytes)) = slot.replies.pop_front() {
-            slot.bytes -= bytes;
+        let mailbox = state.mailbox(self.id).expect("a call keeps its mailbox until it is dropped");
+        if let Some((reply, bytes)) = mailbox.replies.pop_front() {
+            mailbox.bytes -= bytes;
             return Poll::Ready(match reply {
                 Reply::Failed(failure) => Err(refusal(failure.into())),
                 reply => Ok(reply),
             });
         }
-        Poll::Ready(Err(match (slot.stage, overdue) {
+        Poll::Ready(Err(match (mailbox.stage, overdue) {
             (Stage::Finished, _) => malformed("end of a call"),
             (Stage::Cut, _) if ready => Code::Connection
                 .error("the connection to the server keeps being lost during the call")
                 .with_retry(Retry::Again),
             (_, Some(error)) => error,
             (_, None) => {
-                slot.waker = Some(context.waker().clone());
+                mailbox.waker = Some(context.waker().clone());
                 return Poll::Pending;
             }
         }))
@@ -132,8 +145,12 @@ impl Turn<'_> {
         }
         let place = self.place(&state);
         if state.ready && place.unwrap_or(state.queue.len()) < state.room() {
+            if state.features & V2 == 0 && matches!(request, Request::Successors { .. }) {
+                return Poll::Ready(Err(Code::UnsupportedVersion
+                    .error("the call needs a newer server than this one; upgrade the server")));
+            }
             let id = state.open(request)?;
-            state.calls.push(Slot {
+            state.calls.push(Mailbox {
                 id,
                 search: matches!(request, Request::Search(_)),
                 stage: Stage::Open,

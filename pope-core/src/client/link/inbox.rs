@@ -1,6 +1,7 @@
 //! Frames from the server, checked and handed to their calls.
 
 use super::TokenSource;
+use super::rules::Expected;
 use super::state::{Shared, Stage, State};
 use crate::protocol::{self, CallId, Reply, malformed};
 use crate::{Code, Error, Result, Retry, limits};
@@ -86,7 +87,9 @@ fn deliver(
         match reply {
             Reply::Failed(failure) if id == 0 => state.lose(failure.into()),
             Reply::Failed(failure) => state.welcome = Some(Err(failure.into())),
-            Reply::Welcome { expires_in, .. } if id != 0 => state.welcome = Some(Ok(expires_in)),
+            Reply::Welcome { features, expires_in } if id != 0 => {
+                (state.features, state.welcome) = (features, Some(Ok(expires_in)));
+            }
             _ => return Err(malformed("greeting")),
         }
         state.hello = None;
@@ -96,30 +99,31 @@ fn deliver(
     if id > state.last_id {
         return Err(Code::Integrity.error("the server answered a call that was never made"));
     }
-    let asks = matches!(reply, Reply::Step(_) | Reply::Labels(_));
-    if asks && !state.slot(id).map(|slot| slot.search).unwrap_or_else(|| state.was_search(id)) {
-        return Err(Code::Integrity.error("the server asked for comparisons outside any query"));
-    }
+    Expected::check_asker(&reply, || {
+        state.mailbox(id).map(|mailbox| mailbox.search).unwrap_or_else(|| state.was_search(id))
+    })?;
     // What was on its way when a call was cancelled is dropped.
-    let Some(slot) = state.slot(id).filter(|slot| slot.stage == Stage::Open) else { return Ok(()) };
+    let Some(mailbox) = state.mailbox(id).filter(|mailbox| mailbox.stage == Stage::Open) else {
+        return Ok(());
+    };
     if let Reply::Failed(failure) = &reply
         && renewable
         && Error::from(failure.clone()).retry() == Retry::Renew
     {
-        slot.stage = Stage::Cut;
+        mailbox.stage = Stage::Cut;
         state.ready = false;
         state.wake_all();
         return Ok(());
     }
     if reply.ends_call() {
-        slot.stage = Stage::Finished;
+        mailbox.stage = Stage::Finished;
     }
-    slot.bytes += bytes;
-    if slot.bytes > MOST_BYTES || slot.replies.len() == MOST_FRAMES {
+    mailbox.bytes += bytes;
+    if mailbox.bytes > MOST_BYTES || mailbox.replies.len() == MOST_FRAMES {
         return Err(Code::Integrity.error("the server overran a call's flow-control window"));
     }
-    slot.replies.push_back((reply, bytes));
-    if let Some(waker) = slot.waker.take() {
+    mailbox.replies.push_back((reply, bytes));
+    if let Some(waker) = mailbox.waker.take() {
         waker.wake();
     }
     state.answered += 1;

@@ -5,17 +5,20 @@
 
 mod call;
 mod inbox;
+mod incoming;
+pub(super) mod rules;
 mod state;
 mod supervisor;
 
 pub use call::Call;
 pub use inbox::Inbox;
+pub(super) use incoming::Incoming;
 
 use super::Platform;
-use super::query::Oracle;
-use crate::protocol::{Reply, Request, malformed};
+use crate::protocol::{Reply, Request, Summary, malformed};
 use crate::{Code, Error, Result, Retry};
 use futures_util::future::BoxFuture;
+use rules::Answer;
 use state::Shared;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -61,33 +64,11 @@ impl Status {
     }
 }
 
-/// The settings of a connection.
-#[derive(Clone)]
-pub struct Options {
+/// The settings of a link, as in [`Options`](super::Options).
+pub(super) struct LinkOptions {
     pub token: TokenSource,
-    /// How long a wait may go without a sign of life from the server.
     pub timeout: Duration,
-    /// The bytes of rows that a query may hold in order to sort them.
-    pub sort_memory: usize,
-    /// How many pivots to remember. 0 turns the cache off.
-    pub pivot_cache: usize,
-    /// The most distinct pivots that this connection compares against.
-    pub leakage_budget: Option<u64>,
-    /// Called with no lock held, so it may use the client.
     pub on_status: Option<Arc<dyn Fn(Status) + Send + Sync>>,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            token: TokenSource::None,
-            timeout: Duration::from_secs(30),
-            sort_memory: 64 << 20,
-            pivot_cache: 262_144,
-            leakage_budget: None,
-            on_status: None,
-        }
-    }
 }
 
 /// The running totals of a connection. Heartbeats are left out, so an idle one stands still.
@@ -111,7 +92,6 @@ pub struct Link(Arc<Owner>);
 /// Background tasks hold only `shared`, so they do not keep the connection open.
 struct Owner {
     shared: Arc<Shared>,
-    oracle: Oracle,
     yielded_at: AtomicU64,
 }
 
@@ -123,12 +103,11 @@ impl Drop for Owner {
 
 impl Link {
     /// Connects and authenticates. A failure of this first attempt is not retried.
-    pub async fn connect(platform: Arc<dyn Platform>, options: Options) -> Result<Self> {
+    pub(super) async fn connect(platform: Arc<dyn Platform>, options: LinkOptions) -> Result<Self> {
         if options.timeout.is_zero() {
             return Err(Code::InvalidValue.error("timeout must be more than 0"));
         }
         let link = Self(Arc::new(Owner {
-            oracle: Oracle::new(options.pivot_cache, options.leakage_budget),
             yielded_at: AtomicU64::new(platform.now()),
             shared: Arc::new(Shared::new(platform, options)),
         }));
@@ -152,6 +131,19 @@ impl Link {
                 reply => return reply,
             }
         }
+    }
+
+    /// As [`Self::request`], for a reply that must be of one kind.
+    pub(super) async fn ask<A: Answer>(&self, request: Request) -> Result<A> {
+        A::from_reply(self.request(request).await?).map_err(|error| self.breach(error))
+    }
+
+    /// One attempt at a request whose result follows at once.
+    pub(super) async fn read(&self, request: Request) -> Result<(Incoming, Summary)> {
+        let mut call = Call::open(self, &request).await?;
+        self.count_round();
+        let reply = call.next().await?;
+        Incoming::new(call, reply)
     }
 
     /// Backs off if the failure is worth another attempt, and otherwise gives it back.
@@ -213,14 +205,6 @@ impl Link {
 
     pub fn stats(&self) -> Stats {
         self.0.shared.lock().stats
-    }
-
-    pub fn options(&self) -> &Options {
-        &self.0.shared.options
-    }
-
-    pub fn oracle(&self) -> &Oracle {
-        &self.0.oracle
     }
 
     pub(super) fn platform(&self) -> &dyn Platform {

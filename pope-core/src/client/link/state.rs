@@ -1,6 +1,6 @@
 //! What the calls, the socket and the background tasks of a link share.
 
-use super::{Options, Stats, Status};
+use super::{LinkOptions, Stats, Status};
 use crate::client::{Platform, Socket, lock};
 use crate::protocol::{self, CallId, Reply, Request};
 use crate::{Code, Error, Result, limits};
@@ -22,7 +22,7 @@ const REMEMBERED_SEARCHES: usize = 1024;
 
 pub(super) struct Shared {
     pub platform: Arc<dyn Platform>,
-    pub options: Options,
+    pub options: LinkOptions,
     state: Mutex<State>,
 }
 
@@ -52,10 +52,12 @@ pub(super) struct State {
     /// The answer to `hello`: the milliseconds for which the token is good.
     pub welcome: Option<Result<Option<u64>>>,
     pub ping: Option<CallId>,
+    /// The feature bits that the current socket's server shares with this client.
+    pub features: u64,
 
     pub last_id: CallId,
     /// In order of id.
-    pub calls: Vec<Slot>,
+    pub calls: Vec<Mailbox>,
     /// How many calls have had a reply.
     pub answered: u64,
     /// Calls that wait for room, in order of ticket.
@@ -70,7 +72,7 @@ pub(super) struct State {
 }
 
 /// The receiving end of one call.
-pub(super) struct Slot {
+pub(super) struct Mailbox {
     pub id: CallId,
     pub search: bool,
     pub stage: Stage,
@@ -90,7 +92,7 @@ pub(super) enum Stage {
 }
 
 impl Shared {
-    pub fn new(platform: Arc<dyn Platform>, options: Options) -> Self {
+    pub fn new(platform: Arc<dyn Platform>, options: LinkOptions) -> Self {
         Self { platform, options, state: Mutex::default() }
     }
 
@@ -152,7 +154,7 @@ impl Shared {
         let mut state = self.lock();
         state.lose(error.clone());
         state.ended.get_or_insert(error);
-        state.calls.iter_mut().for_each(|slot| slot.replies.clear());
+        state.calls.iter_mut().for_each(|mailbox| mailbox.replies.clear());
         drop(state);
         self.report(Status::Closed);
     }
@@ -185,8 +187,8 @@ impl State {
         Ok(())
     }
 
-    pub fn slot(&mut self, id: CallId) -> Option<&mut Slot> {
-        let index = self.calls.binary_search_by_key(&id, |slot| slot.id).ok()?;
+    pub fn mailbox(&mut self, id: CallId) -> Option<&mut Mailbox> {
+        let index = self.calls.binary_search_by_key(&id, |mailbox| mailbox.id).ok()?;
         self.calls.get_mut(index)
     }
 
@@ -195,15 +197,15 @@ impl State {
         MOST_CALLS.saturating_sub(self.calls.len())
     }
 
-    /// Frees a call's slot, and tells the server if it has not finished.
+    /// Frees a call's mailbox, and tells the server if it has not finished.
     pub fn release(&mut self, id: CallId) {
-        let Ok(index) = self.calls.binary_search_by_key(&id, |slot| slot.id) else { return };
-        let slot = self.calls.remove(index);
-        if slot.stage == Stage::Open {
+        let Ok(index) = self.calls.binary_search_by_key(&id, |mailbox| mailbox.id) else { return };
+        let mailbox = self.calls.remove(index);
+        if mailbox.stage == Stage::Open {
             // It is far too small to be refused.
             let _ = self.send(id, &Request::Cancel);
         }
-        if slot.search {
+        if mailbox.search {
             if self.cancelled.len() == REMEMBERED_SEARCHES {
                 self.forgotten = self.forgotten.max(self.cancelled.pop_front().unwrap_or(0));
             }
@@ -233,8 +235,8 @@ impl State {
         self.hello = None;
         self.ping = None;
         self.lost.get_or_insert(cause);
-        for slot in self.calls.iter_mut().filter(|slot| slot.stage == Stage::Open) {
-            slot.stage = Stage::Cut;
+        for mailbox in self.calls.iter_mut().filter(|mailbox| mailbox.stage == Stage::Open) {
+            mailbox.stage = Stage::Cut;
         }
         self.wake_all();
     }
@@ -242,7 +244,7 @@ impl State {
     pub fn wake_all(&mut self) {
         self.waiters.drain(..).for_each(Waker::wake);
         self.queue.iter().for_each(|(_, waker)| waker.wake_by_ref());
-        self.calls.iter_mut().filter_map(|slot| slot.waker.take()).for_each(Waker::wake);
+        self.calls.iter_mut().filter_map(|mailbox| mailbox.waker.take()).for_each(Waker::wake);
     }
 
     /// The error of a wait that has run out.

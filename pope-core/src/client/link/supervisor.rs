@@ -2,7 +2,7 @@
 
 use super::state::{Shared, State, TIMEOUT_TICKS, silence};
 use super::{Inbox, Status, TokenSource};
-use crate::protocol::{Request, Token};
+use crate::protocol::{Request, Token, V2};
 use crate::{Code, Error, Result, Retry};
 use futures_util::future::{BoxFuture, Either, select};
 use std::pin::pin;
@@ -216,7 +216,7 @@ impl Supervisor {
         {
             let mut state = self.shared.lock();
             state.welcome = None;
-            state.hello = Some(state.open(&Request::Hello { features: 0, token })?);
+            state.hello = Some(state.open(&Request::Hello { features: V2, token })?);
         }
         let welcomed = self.shared.until(|state| match (state.welcome.take(), &state.lost) {
             (Some(Err(refusal)), _) => Some(Err(refusal)),

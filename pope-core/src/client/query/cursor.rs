@@ -1,61 +1,13 @@
-//! A query's rows, in batches, and the tokens that resume it.
+//! A selection's rows, in batches, and the tokens that resume it.
 
 use super::reader::Reader;
-use super::sorted::Sorted;
+use super::sorted::{Sorted, rekeyed};
 use super::unsorted::Unsorted;
-use super::{Order, Seen, Selection, breach};
-use crate::client::{OnProgress, Opened};
-use crate::protocol::{Batch, Direction, varint};
-use crate::schema::{PlainRows, Schema};
+use super::{Found, Order, Selection};
+use crate::client::OnProgress;
+use crate::protocol::{Direction, Snapshot, varint};
+use crate::schema::KeyRange;
 use crate::{Code, Error, Result};
-use std::sync::Arc;
-
-/// A batch of rows that have been authenticated and checked against the query.
-pub struct Found {
-    pub schema: Arc<Schema>,
-    /// What a delete or an update calls each row.
-    pub positions: Vec<u64>,
-    pub rows: PlainRows,
-    /// In an ordered query, each row's plaintext label.
-    pub(super) labels: Vec<u8>,
-}
-
-impl Found {
-    pub(super) fn new(opened: &Opened) -> Self {
-        Self {
-            schema: opened.schema.clone(),
-            positions: Vec::new(),
-            rows: PlainRows::new(),
-            labels: Vec::new(),
-        }
-    }
-
-    /// Opens a frame's rows, and with `with_labels` their labels in the reader's index.
-    pub(super) fn open(
-        reader: &Reader,
-        (positions, batch): (Vec<u64>, Batch),
-        seen: &mut Seen,
-        with_labels: bool,
-    ) -> Result<Self> {
-        let Opened { settings, opener, .. } = &*reader.opened;
-        let sealed = batch.parse(settings.stride())?;
-        if sealed.len() != positions.len() {
-            return Err(breach("sent another number of rows than it announced"));
-        }
-        let mut found = Self { positions, ..Self::new(&reader.opened) };
-        for &row in &sealed {
-            seen.insert(opener.open_row(row, &mut found.rows)?)?;
-        }
-        if let Some(column) =
-            with_labels.then(|| settings.column(reader.index().number().into())).flatten()
-        {
-            let mut labels = Vec::with_capacity(sealed.len() * column.len());
-            sealed.iter().for_each(|row| labels.extend_from_slice(&row.labels[column.clone()]));
-            found.labels = reader.open_labels(&labels)?;
-        }
-        Ok(found)
-    }
-}
 
 /// Reads a selection at one position of the log. Dropping it frees the server's state.
 pub struct Cursor {
@@ -63,6 +15,8 @@ pub struct Cursor {
     /// Says which query this is, so that a token fits no other.
     identity: Vec<u8>,
     rows: Rows,
+    /// A token from a later key epoch than the handle knew, to be opened once it has caught up.
+    ahead: Option<String>,
     failed: Option<Error>,
 }
 
@@ -74,6 +28,7 @@ enum Rows {
 impl Selection {
     /// The rows in some order, from the start or from a [`Cursor::token`].
     pub fn cursor(&self, order: Order, after: Option<&str>) -> Result<Cursor> {
+        self.check_order(order)?;
         let reader = self.reader()?;
         let mut identity = vec![order as u8];
         if let Some((field, range)) = &self.range {
@@ -84,32 +39,32 @@ impl Selection {
                 identity.extend_from_slice(part);
             }
         }
-        let after = after.map(|token| open_token(&reader.opened, token, &identity)).transpose()?;
-        let range = self.range.as_ref().map(|(_, range)| range.clone());
-        let direction =
-            if order == Order::Descending { Direction::Descending } else { Direction::Ascending };
-        let rows = match (order, range) {
-            (Order::Any, range) => {
-                let last = after
-                    .map(|after| varint::take(&mut &after[..]).ok_or_else(foreign_token))
-                    .transpose()?;
-                Rows::Unsorted(Box::new(Unsorted::new(&reader, range, last)))
+        let rows = Rows::new(&reader, self.range.as_ref().map(|(_, range)| range.clone()), order);
+        let mut cursor = Cursor { reader, identity, rows, ahead: None, failed: None };
+        match after {
+            Some(token) if split_token(token)?.0 > cursor.reader.opened.target.epoch => {
+                cursor.ahead = Some(token.into());
             }
-            (_, Some(range)) => {
-                let mut sorted = Sorted::new(&reader, range, direction);
-                if let Some(after) = after {
-                    let (label, key) =
-                        after.split_at_checked(reader.index().width()).ok_or_else(foreign_token)?;
-                    sorted.resume_after(reader.index(), key, label);
-                }
-                Rows::Sorted(Box::new(sorted))
-            }
-            (_, None) => {
-                return Err(Code::InvalidValue
-                    .error("a scan has no order; use `where` on an indexed field"));
-            }
+            Some(token) => cursor.resume(token)?,
+            None => {}
+        }
+        Ok(cursor)
+    }
+}
+
+impl Rows {
+    fn new(reader: &Reader, range: Option<KeyRange>, order: Order) -> Self {
+        let direction = match order {
+            Order::Ascending => Some(Direction::Ascending),
+            Order::Descending => Some(Direction::Descending),
+            Order::Any => None,
         };
-        Ok(Cursor { reader, identity, rows, failed: None })
+        match (range, direction) {
+            (Some(range), Some(direction)) => {
+                Self::Sorted(Box::new(Sorted::new(reader, range, direction)))
+            }
+            (range, _) => Self::Unsorted(Box::new(Unsorted::new(reader, range))),
+        }
     }
 }
 
@@ -129,12 +84,38 @@ impl Cursor {
         {
             return Err(self.failed.insert(error).clone());
         }
-        let found = match &mut self.rows {
-            Rows::Sorted(rows) => rows.next(&mut self.reader, want, on_progress).await,
-            Rows::Unsorted(rows) => rows.next(&mut self.reader, want, on_progress).await,
-        };
+        let found = self.advance(want, on_progress).await;
         self.failed = found.as_ref().err().cloned();
         found
+    }
+
+    async fn advance(
+        &mut self,
+        want: Option<u64>,
+        on_progress: OnProgress<'_>,
+    ) -> Result<Option<Found>> {
+        if let Some(token) = self.ahead.take() {
+            let (opened, _) = self.reader.collection.refresh().await?;
+            self.reader.move_to(opened)?;
+            self.resume(&token)?;
+        }
+        match &mut self.rows {
+            Rows::Sorted(rows) => rows.next(&mut self.reader, want, on_progress).await,
+            Rows::Unsorted(rows) => rows.next(&mut self.reader, want, on_progress).await,
+        }
+    }
+
+    /// The position of the log that it reads at, once it has given a row.
+    pub(super) fn snapshot(&self) -> Option<Snapshot> {
+        self.reader.snapshot
+    }
+
+    /// Ends its call on the server. If more rows are wanted later, it asks again.
+    pub(super) fn release(&mut self) {
+        self.reader.release();
+        if let Rows::Unsorted(rows) = &mut self.rows {
+            rows.interrupt();
+        }
     }
 
     /// An opaque string that resumes this query after one row of its latest batch.
@@ -143,34 +124,47 @@ impl Cursor {
             .positions
             .get(row)
             .ok_or_else(|| Code::InvalidValue.error("the batch has no such row"))?;
-        let mut place = Vec::new();
+        let mut state = Vec::new();
         if let Rows::Sorted(_) = self.rows {
             let index = self.reader.index();
-            place.extend_from_slice(&found.labels[row * index.width()..][..index.width()]);
-            index.key(found.rows.get(row), &mut place);
+            state.extend_from_slice(&found.labels[row * index.width()..][..index.width()]);
+            index.key(found.rows.get(row), &mut state);
         } else {
-            varint::put(&mut place, position);
+            varint::put(&mut state, position);
         }
         let opened = &self.reader.opened;
-        let random = self.reader.link().platform().random();
-        let sealed = opened.cursors.seal(&place, &self.identity, random)?;
+        let sealed =
+            opened.cursors.seal(&state, &self.identity, self.reader.collection.random())?;
         Ok(format!("{}.{sealed}", opened.target.epoch))
+    }
+
+    fn resume(&mut self, token: &str) -> Result<()> {
+        let ((epoch, sealed), opened) = (split_token(token)?, &self.reader.opened);
+        if epoch != opened.target.epoch {
+            return Err(rekeyed());
+        }
+        let state = opened.cursors.open(sealed, &self.identity).map_err(|_| foreign_token())?;
+        match &mut self.rows {
+            Rows::Sorted(rows) => {
+                let index = self.reader.index();
+                let (label, key) =
+                    state.split_at_checked(index.width()).ok_or_else(foreign_token)?;
+                rows.resume_after(index, key, label);
+            }
+            Rows::Unsorted(rows) => {
+                rows.resume_after(varint::take(&mut &state[..]).ok_or_else(foreign_token)?);
+            }
+        }
+        Ok(())
     }
 }
 
-fn open_token(opened: &Opened, token: &str, identity: &[u8]) -> Result<Vec<u8>> {
+/// A token's key epoch, and its sealed state.
+fn split_token(token: &str) -> Result<(u32, &str)> {
     let (epoch, sealed) = token.split_once('.').ok_or_else(foreign_token)?;
-    if epoch.parse::<u32>().map_err(|_| foreign_token())? != opened.target.epoch {
-        return Err(rekeyed());
-    }
-    opened.cursors.open(sealed, identity).map_err(|_| foreign_token())
+    Ok((epoch.parse().map_err(|_| foreign_token())?, sealed))
 }
 
 fn foreign_token() -> Error {
     Code::InvalidValue.error("`after` is not a cursor of this query; it must come from a page with the same collection, field, bounds and order")
-}
-
-/// Ties are in another order after a rekey, so a place among them means nothing.
-pub(super) fn rekeyed() -> Error {
-    Code::Conflict.error("the collection has been rekeyed since this query or its cursor began; start from the first row")
 }

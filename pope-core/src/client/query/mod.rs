@@ -1,24 +1,35 @@
-//! The client's side of a query: it answers the server's comparisons, stingily, and finishes the
-//! job from the decrypted rows.
+//! Queries, from what a user asks for down to the calls that read it.
+//!
+//! A [`Selection`] says which rows, and a [`Plan`] adds their order, a limit and a purpose. Its
+//! [`Execution`] takes batches of [`Found`] rows from a [`Cursor`], which sorts them in the client.
+//! Under all of them a `Reader` makes the calls, at one snapshot, and takes part in the paper's Split.
 
-mod aggregate;
+mod change;
+mod count;
 mod cursor;
-mod guard;
-mod oracle;
+mod execution;
+mod found;
+mod patch;
+mod plan;
+mod quantile;
 mod reader;
-mod run;
 mod seen;
+mod selector;
+mod sort_buffer;
 mod sorted;
 mod unsorted;
 
-pub use cursor::{Cursor, Found};
-pub use oracle::Oracle;
+pub use cursor::Cursor;
+pub use execution::{Execution, Offer, Outcome};
+pub use found::Found;
+pub use patch::Patch;
+pub use plan::{Plan, Purpose};
 pub(in crate::client) use seen::Seen;
 
 use super::{Collection, OnProgress};
-use crate::protocol::{Leakage, Reply, Request};
-use crate::schema::{Bounds, Index, KeyRange};
-use crate::{Code, Error, Result};
+use crate::protocol::{Leakage, Request};
+use crate::schema::{Bounds, KeyRange};
+use crate::{Code, Result};
 use reader::Reader;
 
 /// The order of a query's rows.
@@ -68,9 +79,8 @@ impl Collection {
         let mut reader = Reader::new(self, Some(field))?;
         loop {
             let (target, index) = (reader.opened.target.clone(), reader.index().number());
-            match self.link().request(Request::Leakage { target, index }).await {
-                Ok(Reply::Leakage(leakage)) => return Ok(leakage),
-                Ok(_) => return Err(self.link().unexpected()),
+            match self.link().ask(Request::Leakage { target, index }).await {
+                Ok(leakage) => return Ok(leakage),
                 Err(error) => reader.recover(error).await?,
             }
         }
@@ -92,8 +102,8 @@ async fn peek(reader: &mut Reader, most: u64) -> Result<Vec<StoredRow>> {
     reader.scan(0, Some(most)).await?;
     let settings = reader.opened.settings.clone();
     let mut rows = Vec::new();
-    while let Some((positions, batch)) = reader.frame(&|_| ()).await? {
-        for (position, row) in positions.into_iter().zip(batch.parse(settings.stride())?) {
+    while let Some(frame) = reader.frame(&|_| ()).await? {
+        for (&position, row) in frame.positions.iter().zip(frame.rows(settings.stride())?) {
             let columns = (0..settings.widths.len()).filter_map(|index| settings.column(index));
             let labels = columns.map(|column| row.labels[column].to_vec()).collect();
             rows.push(StoredRow { position, labels, sealed: row.sealed.to_vec() });
@@ -116,77 +126,14 @@ impl Selection {
         Ok(counts[0])
     }
 
+    fn check_order(&self, order: Order) -> Result<()> {
+        if self.range.is_none() && order != Order::Any {
+            return Err(Code::InvalidValue.error("a scan has no order; use where(field, {})"));
+        }
+        Ok(())
+    }
+
     fn reader(&self) -> Result<Reader> {
         Reader::new(&self.collection, self.range.as_ref().map(|(field, _)| field.as_str()))
     }
-}
-
-/// The plaintext labels from `lo` up to but not including `hi`. `None` is above every label.
-#[derive(Clone)]
-struct Interval {
-    lo: Option<Vec<u8>>,
-    hi: Option<Vec<u8>>,
-}
-
-impl Interval {
-    /// The labels that the rows of a range can have: a boundary granule is taken whole.
-    fn of(index: &Index, range: &KeyRange) -> Self {
-        let lo = index.cut(&range.lo).before.filter(|_| !range.is_empty());
-        Self { lo, hi: range.hi.as_ref().and_then(|hi| index.cut(hi).after) }
-    }
-
-    fn granule(index: &Index, label: &[u8]) -> Self {
-        let (first, next) = index.granule(label);
-        Self { lo: Some(first), hi: next }
-    }
-
-    fn is_empty(&self) -> bool {
-        self.lo.as_ref().is_none_or(|lo| !is_below(lo, &self.hi))
-    }
-
-    fn contains(&self, label: &[u8]) -> bool {
-        !is_below(label, &self.lo) && is_below(label, &self.hi)
-    }
-
-    fn start_at(&mut self, point: Option<Vec<u8>>) {
-        if self.lo.as_ref().is_some_and(|lo| is_below(lo, &point)) {
-            self.lo = point;
-        }
-    }
-
-    fn end_at(&mut self, point: Option<Vec<u8>>) {
-        if point.as_ref().is_some_and(|point| is_below(point, &self.hi)) {
-            self.hi = point;
-        }
-    }
-
-    /// The lower and upper endpoints. An end of the whole order needs none.
-    fn endpoints(&self) -> [Option<Vec<u8>>; 2] {
-        [self.lo.clone().filter(|lo| !is_first(lo)), self.hi.clone()]
-    }
-}
-
-fn is_below(label: &[u8], point: &Option<Vec<u8>>) -> bool {
-    point.as_deref().is_none_or(|point| label < point)
-}
-
-/// Whether a point is below every label.
-fn is_first(point: &[u8]) -> bool {
-    point.iter().all(|&byte| byte == 0)
-}
-
-/// The point right after a label.
-fn successor(label: &[u8]) -> Option<Vec<u8>> {
-    let last = label.iter().rposition(|&byte| byte != 0xff)?;
-    let mut next = label.to_vec();
-    next[last] += 1;
-    next[last + 1..].fill(0);
-    Some(next)
-}
-
-/// The error for a server that has broken a rule.
-fn breach(what: &str) -> Error {
-    Code::Integrity.error(format!(
-        "the server {what}; it is faulty or malicious, or its index needs `pope-server reindex`"
-    ))
 }

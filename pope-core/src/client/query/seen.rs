@@ -2,6 +2,7 @@
 
 use crate::Result;
 use crate::cipher::RowId;
+use crate::client::link::rules::broken;
 use std::collections::HashSet;
 use std::hash::{BuildHasherDefault, Hasher};
 
@@ -15,7 +16,7 @@ impl Seen {
     pub fn insert(&mut self, id: RowId) -> Result<()> {
         let (words, _) = id.as_chunks();
         let new = self.0.insert([0, 1, 2].map(|at| u32::from_le_bytes(words[at])));
-        if new { Ok(()) } else { Err(super::breach("sent a row twice")) }
+        if new { Ok(()) } else { Err(broken("sent a row twice")) }
     }
 }
 

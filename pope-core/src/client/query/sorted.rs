@@ -3,17 +3,22 @@
 //! A range that fits the limit and the sort memory is one segment. A longer one is cut at pivots
 //! that the server finds by rank, and each such cut must be paid for with authenticated rows.
 
-use super::cursor::rekeyed;
-use super::reader::{Descent, Reader};
-use super::run::{ROW_OVERHEAD, Run, compare};
-use super::{Found, Interval, Seen, breach, successor};
+use super::reader::Reader;
+use super::sort_buffer::{SortBuffer, charge, compare};
+use super::{Found, Seen};
 use crate::client::OnProgress;
-use crate::protocol::{Direction, Hint, PivotName, Take};
+use crate::client::interval::{Interval, successor};
+use crate::client::link::rules::broken;
+use crate::client::split::Split;
+use crate::protocol::{Direction, PivotName, Take};
 use crate::schema::{Index, KeyRange, Type};
-use crate::{Result, limits};
+use crate::{Code, Error, Result, limits};
 
 /// With this much to sort in, no frame takes a second pass, for which the snapshot must be kept.
 const ONE_FRAME_MEMORY: usize = 4 * limits::FRAME_BYTES;
+
+/// The size of a row until one has been seen. A guess from the schema would tell the server of it.
+const GUESSED_ROW_BYTES: usize = 64;
 
 pub(super) struct Sorted {
     direction: Direction,
@@ -27,8 +32,8 @@ pub(super) struct Sorted {
     after: Option<Vec<u8>>,
     /// The epoch whose tie-breaking bits the fields above refer to, once they do.
     epoch: Option<u32>,
-    run: Run,
-    /// An estimate of the memory that a row takes.
+    buffer: SortBuffer,
+    /// The mean charge of the rows that the server sent last.
     row_bytes: usize,
     /// The least that the next limited segment asks for.
     widened: u64,
@@ -45,8 +50,6 @@ enum Stop {
 impl Sorted {
     pub fn new(reader: &Reader, range: KeyRange, direction: Direction) -> Self {
         let (index, fields) = (reader.index(), reader.opened.schema.fields());
-        let guess =
-            |kind| if matches!(kind, Type::Text | Type::Bytes | Type::Json) { 24 } else { 9 };
         Self {
             direction,
             rest: Interval::of(index, &range),
@@ -55,10 +58,12 @@ impl Sorted {
             pivot: None,
             after: None,
             epoch: None,
-            run: Run::new(direction, index.width(), fields[index.field()].kind != Type::Text),
-            row_bytes: ROW_OVERHEAD
-                + 2 * index.width()
-                + fields.iter().map(|field| guess(field.kind)).sum::<usize>(),
+            buffer: SortBuffer::new(
+                direction,
+                index.width(),
+                fields[index.field()].kind != Type::Text,
+            ),
+            row_bytes: charge(GUESSED_ROW_BYTES, index.width()),
             widened: 1,
         }
     }
@@ -87,12 +92,12 @@ impl Sorted {
         }
         loop {
             reader.link().pause().await;
-            let mut found = Found::new(&reader.opened);
-            self.run.take(&mut found);
+            let mut found = Found::new(&reader.opened.schema);
+            self.buffer.take(&mut found);
             if !found.positions.is_empty() {
                 return Ok(Some(found));
             }
-            self.run = self.run.emptied();
+            self.buffer = self.buffer.emptied();
             if self.is_fetched() {
                 return Ok(None);
             }
@@ -111,7 +116,7 @@ impl Sorted {
         self.direction == Direction::Ascending
     }
 
-    /// Fills the run with the next segment, and works out where the one after it starts.
+    /// Fills the buffer with the next segment, and works out where the one after it starts.
     async fn fetch(
         &mut self,
         reader: &mut Reader,
@@ -121,23 +126,20 @@ impl Sorted {
         let granule = self.granule.take();
         let take = granule.is_none().then(|| self.take(reader, want));
         let interval = granule.unwrap_or_else(|| self.rest.clone());
-        let mut descent = Descent::range(&interval, take);
-        let near =
-            if self.is_ascending() { descent.hints.first_mut() } else { descent.hints.last_mut() };
-        if let (Some(near), Some(pivot)) = (near, self.pivot.take()) {
-            *near = Some(Hint { below: Some(pivot), above: Some(pivot) });
+        let mut split = Split::range(&interval, take);
+        if let Some(pivot) = self.pivot.take() {
+            split.start_at(pivot, self.direction);
         }
         let stop = loop {
             if self.epoch.is_some_and(|epoch| epoch != reader.opened.target.epoch) {
                 return Err(rekeyed());
             }
-            match self.gather(reader, &mut descent, &interval, take, on_progress).await {
+            match self.gather(reader, &mut split, &interval, take, on_progress).await {
                 Ok(stop) => break stop,
                 Err(error) => reader.recover(error).await?,
             }
         };
         (self.epoch, reader.failures) = (Some(reader.opened.target.epoch), 0);
-        self.row_bytes = self.run.bytes().checked_div(self.run.len()).unwrap_or(self.row_bytes);
         let index = reader.index();
         match stop {
             Some(Stop::Row(place)) => {
@@ -166,7 +168,7 @@ impl Sorted {
 
     fn take(&mut self, reader: &Reader, want: Option<u64>) -> Take {
         let fanout = u64::from(reader.opened.settings.fanout);
-        let memory = reader.link().options().sort_memory;
+        let memory = reader.sort_memory();
         // An eighth is left for the boundary leaves and for the error in the estimate.
         let fits = ((memory / 8 * 7 / self.row_bytes) as u64).max(2);
         let limit = want.map(|want| want.max(self.widened)).filter(|&limit| limit <= fits / 2);
@@ -181,25 +183,27 @@ impl Sorted {
     async fn gather(
         &mut self,
         reader: &mut Reader,
-        descent: &mut Descent,
+        split: &mut Split,
         interval: &Interval,
         take: Option<Take>,
         on_progress: OnProgress<'_>,
     ) -> Result<Option<Stop>> {
-        self.run = self.run.emptied();
-        let summary = reader.search(descent, 0, on_progress).await?;
+        self.buffer = self.buffer.emptied();
+        let summary = reader.search(split, 0, on_progress).await?;
         let sealed = if self.is_ascending() { summary.above } else { summary.below }
             .filter(|_| take.is_some());
         let pivot = reader.open_pivot(sealed.as_ref())?;
         let (covered, settled) = self.cut_short(reader.index(), interval, pivot.as_deref());
 
-        let (memory, width) = (reader.link().options().sort_memory, reader.index().width());
+        let (memory, width) = (reader.sort_memory(), reader.index().width());
         let (mut seen, mut paid, mut place) = (Seen::default(), 0, Vec::new());
+        let (mut received, mut charged) = (0, 0);
         let mut ceiling: Option<Vec<u8>> = None;
         while let Some(frame) = reader.frame(on_progress).await? {
             let found = Found::open(reader, frame, &mut seen, true)?;
             let rows = found.rows.iter().zip(found.labels.chunks_exact(width));
             for (&position, (row, label)) in found.positions.iter().zip(rows) {
+                (received, charged) = (received + 1, charged + charge(row.len(), width) as u64);
                 paid += u64::from(covered.contains(label));
                 place.clear();
                 place.extend_from_slice(label);
@@ -212,17 +216,19 @@ impl Sorted {
                 let in_turn = self.after.as_ref().is_none_or(follows)
                     && !ceiling.as_ref().is_some_and(follows);
                 if in_turn && settled.contains(label) && self.range.contains(key) {
-                    self.run.push(position, row, &place);
-                    if self.run.bytes() > memory && self.run.len() > 1 {
-                        ceiling = Some(self.run.halve());
+                    self.buffer.push(position, row, &place);
+                    if self.buffer.bytes() > memory && self.buffer.len() > 1 {
+                        ceiling = Some(self.buffer.halve());
                     }
                 }
             }
         }
+        self.row_bytes = charged.checked_div(received).map_or(self.row_bytes, |mean| mean as usize);
         let name = sealed.and_then(|sealed| sealed.first_chunk().copied());
         let pivot = pivot.zip(name).map(|(label, name)| Stop::Pivot(label, name));
-        if pivot.is_some() && take.is_some_and(|take| paid < take.least) {
-            return Err(breach(
+        if (pivot.is_some() || split.followed_rank()) && take.is_some_and(|take| paid < take.least)
+        {
+            return Err(broken(
                 "asked for a further split without sending the rows that justify it",
             ));
         }
@@ -253,4 +259,9 @@ impl Sorted {
         }
         (covered, settled)
     }
+}
+
+/// A place among the labels of one key epoch means nothing in another.
+pub(super) fn rekeyed() -> Error {
+    Code::Conflict.error("the collection has been rekeyed since this query or its cursor began; start from the first row")
 }

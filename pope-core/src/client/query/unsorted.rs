@@ -1,14 +1,16 @@
 //! Rows in the server's order, which is by position. They stream through, and resume anywhere.
 
-use super::reader::{Descent, Reader};
-use super::{Found, Interval, Seen};
+use super::reader::Reader;
+use super::{Found, Seen};
 use crate::Result;
 use crate::client::OnProgress;
+use crate::client::interval::Interval;
+use crate::client::split::Split;
 use crate::schema::KeyRange;
 
 pub(super) struct Unsorted {
     /// A range of an index, or else this is a scan.
-    range: Option<(KeyRange, Descent)>,
+    range: Option<(KeyRange, Split)>,
     /// The position to go on from.
     from: u64,
     seen: Seen,
@@ -25,23 +27,21 @@ enum Stage {
 }
 
 impl Unsorted {
-    /// Starts after the position `last`.
-    pub fn new(reader: &Reader, range: Option<KeyRange>, last: Option<u64>) -> Self {
+    pub fn new(reader: &Reader, range: Option<KeyRange>) -> Self {
         let mut stage = Stage::Ask;
         let range = range.map(|range| {
             let interval = Interval::of(reader.index(), &range);
             if interval.is_empty() {
                 stage = Stage::Done;
             }
-            (range, Descent::range(&interval, None))
+            (range, Split::range(&interval, None))
         });
-        Self {
-            range,
-            from: last.map_or(0, |last| last.saturating_add(1)),
-            seen: Seen::default(),
-            stage,
-            widened: 1,
-        }
+        Self { range, from: 0, seen: Seen::default(), stage, widened: 1 }
+    }
+
+    /// Goes on after a position.
+    pub fn resume_after(&mut self, last: u64) {
+        self.from = last.saturating_add(1);
     }
 
     pub async fn next(
@@ -64,6 +64,13 @@ impl Unsorted {
         Ok(None)
     }
 
+    /// Prepares to ask again, since the call has been released.
+    pub fn interrupt(&mut self) {
+        if self.stage != Stage::Done {
+            self.stage = Stage::Ask;
+        }
+    }
+
     async fn advance(
         &mut self,
         reader: &mut Reader,
@@ -71,8 +78,8 @@ impl Unsorted {
         on_progress: OnProgress<'_>,
     ) -> Result<Option<Found>> {
         let Stage::Receive { more_after } = self.stage else {
-            let more_after = if let Some((_, descent)) = &mut self.range {
-                reader.search(descent, self.from, on_progress).await.map(|_| false)?
+            let more_after = if let Some((_, split)) = &mut self.range {
+                reader.search(split, self.from, on_progress).await.map(|_| false)?
             } else {
                 let limit = want.map(|want| want.max(self.widened));
                 self.widened = limit.unwrap_or(1).saturating_mul(4);
@@ -89,16 +96,9 @@ impl Unsorted {
         if let Some(last) = all.positions.last() {
             (self.from, reader.failures) = (last + 1, 0);
         }
-        let Some((range, _)) = &self.range else { return Ok(Some(all)) };
-        let (mut found, mut key) = (Found::new(&reader.opened), Vec::new());
-        for (&position, row) in all.positions.iter().zip(all.rows.iter()) {
-            key.clear();
-            reader.index().key(row, &mut key);
-            if range.contains(&key) {
-                found.positions.push(position);
-                found.rows.push(row);
-            }
-        }
-        Ok(Some(found))
+        Ok(Some(match &self.range {
+            Some((range, _)) => all.within(reader.index(), range),
+            None => all,
+        }))
     }
 }

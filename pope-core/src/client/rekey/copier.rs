@@ -2,12 +2,11 @@
 
 use super::{Rekeyed, interfered};
 use crate::cipher::{Kept, RowId};
+use crate::client::link::rules::RekeyState;
 use crate::client::query::Seen;
 use crate::client::write::BATCH_BYTES;
-use crate::client::{Call, Collection, OnProgress, Opened, Phase, Progress};
-use crate::protocol::{
-    CollectionInfo, Positions, Rekey, Reply, Request, Rows, STAGE_SPAN, SealedRow,
-};
+use crate::client::{Collection, OnProgress, Opened, Phase, Progress};
+use crate::protocol::{CollectionInfo, Positions, Rekey, Request, STAGE_SPAN, SealedRow};
 use crate::schema::PlainRows;
 use crate::{Code, Result, limits};
 use futures_util::future::{BoxFuture, Either, ready, select};
@@ -16,9 +15,6 @@ use std::mem;
 /// How often the switch is tried before writers are held back for it, and how often in all.
 const UNFENCED_TRIES: u32 = 3;
 const TRIES: u32 = 64;
-
-/// No log is longer, so a server cannot keep the client staging empty spans for ever.
-const MOST_POSITIONS: u64 = 1 << 40;
 
 /// Copies the rows of one epoch into the next.
 pub(super) struct Copier<'a> {
@@ -86,14 +82,10 @@ impl<'a> Copier<'a> {
             header: self.new.sealed.clone(),
         };
         for tries in 0..TRIES {
-            let committing = matches!(step, Rekey::Commit { .. });
-            match link.request(self.request(step)).await? {
-                Reply::Collection(info) if committing => return Ok(info),
-                Reply::Staged { copied } if copied < self.staged => return Err(interfered()),
-                Reply::Staged { copied } if copied <= MOST_POSITIONS => {
-                    (self.read, self.staged) = (copied, copied);
-                }
-                _ => return Err(link.unexpected()),
+            match link.ask(self.request(step)).await? {
+                RekeyState::Switched(info) => return Ok(info),
+                RekeyState::Copied(copied) if copied < self.staged => return Err(interfered()),
+                RekeyState::Copied(copied) => (self.read, self.staged) = (copied, copied),
             }
             let (mut failures, mut failed_at) = (0, self.read);
             while let Err(error) = self.scan().await {
@@ -120,34 +112,16 @@ impl<'a> Copier<'a> {
         let link = self.collection.link();
         let target = self.old.target.clone();
         let request = Request::Scan { target, snapshot: None, from: self.read, limit: None };
-        let mut call = link.call(request).await?;
-        link.count_round();
-        let mut frame = self.next_rows(&mut call).await?;
-        let (end, live, ahead) = match frame.summary.take() {
-            Some(summary) if (self.read..=MOST_POSITIONS).contains(&summary.snapshot.rows) => {
-                let &[live] = &summary.counts[..] else { return Err(link.unexpected()) };
-                (summary.snapshot.rows, live, summary.total)
-            }
-            _ => return Err(link.unexpected()),
-        };
+        let (mut incoming, summary) = link.read(request).await?;
+        let (end, live) = (summary.snapshot.rows, summary.counts[0]);
         let undeleted = (self.outcome.damaged.len() - self.removed) as u64;
         self.outcome.rows = live.saturating_sub(undeleted);
-        self.done = live.saturating_sub(ahead);
-        loop {
-            let positions = frame.positions.parse().map_err(|error| link.breach(error))?;
-            let rows = frame.batch.parse(self.old.settings.stride());
-            let rows = rows.map_err(|error| link.breach(error))?;
-            if rows.len() != positions.len() || rows.is_empty() && !frame.last {
-                return Err(link.unexpected());
-            }
-            if !frame.last {
-                call.send(Request::More);
-            }
+        self.done = live.saturating_sub(summary.total);
+        while let Some(frame) = incoming.next().await? {
+            let rows =
+                frame.rows(self.old.settings.stride()).map_err(|error| link.breach(error))?;
             let mut plain = PlainRows::new();
-            for (count, (position, row)) in (1usize..).zip(positions.into_iter().zip(rows)) {
-                if !(self.read..end).contains(&position) {
-                    return Err(link.unexpected());
-                }
+            for (count, (&position, row)) in (1usize..).zip(frame.positions.iter().zip(rows)) {
                 self.skip_to(position).await?;
                 self.copy(position, row, &mut plain)?;
                 if self.bytes >= BATCH_BYTES || self.positions.len() == limits::BATCH_ROWS {
@@ -159,19 +133,12 @@ impl<'a> Copier<'a> {
             }
             let (done, total) = (self.done, Some(live.max(self.done)));
             (self.on_progress)(Progress { phase: Phase::Rekey, done, total });
-            if frame.last {
-                return self.skip_to(end).await;
-            }
-            link.pause().await;
-            frame = self.next_rows(&mut call).await?;
         }
-    }
-
-    async fn next_rows(&mut self, call: &mut Call) -> Result<Rows> {
-        match call.next().await? {
-            Reply::Rows(rows) => Ok(rows),
-            _ => Err(self.collection.link().unexpected()),
+        // A store that has been restored may be shorter than what was copied from it.
+        if end < self.read {
+            return Err(interfered());
         }
+        self.skip_to(end).await
     }
 
     /// Passes over deleted positions, and leaves room in the span for the row at `position`.
@@ -228,10 +195,9 @@ impl<'a> Copier<'a> {
         let link = self.collection.link();
         let request = self.request(Rekey::Stage { from, to, positions, rows });
         let staging: BoxFuture<'a, _> = Box::pin(async move {
-            match link.request(request).await? {
-                Reply::Staged { copied } if copied == to => Ok(()),
-                Reply::Staged { .. } => Err(interfered()),
-                _ => Err(link.unexpected()),
+            match link.ask(request).await? {
+                RekeyState::Copied(copied) if copied == to => Ok(()),
+                _ => Err(interfered()),
             }
         });
         // One poll sends it.

@@ -4,7 +4,7 @@ mod copier;
 
 use super::{Collection, OnProgress, Opened};
 use crate::cipher::Secret;
-use crate::protocol::{CollectionInfo, Epoch, Reply, Request, Rows, Target};
+use crate::protocol::{CollectionInfo, Epoch, Request, Target};
 use crate::schema::Schema;
 use crate::{Code, Error, Result, Retry};
 use copier::Copier;
@@ -111,12 +111,7 @@ impl Collection {
     async fn live_rows(&self, opened: &Opened) -> Result<u64> {
         let target = opened.target.clone();
         let scan = Request::Scan { target, snapshot: None, from: 0, limit: Some(0) };
-        match self.link().request(scan).await? {
-            Reply::Rows(Rows { summary: Some(summary), .. }) if summary.counts.len() == 1 => {
-                Ok(summary.counts[0])
-            }
-            _ => Err(self.link().unexpected()),
-        }
+        Ok(self.link().read(scan).await?.1.counts[0])
     }
 }
 

@@ -2,8 +2,9 @@
 
 use super::convert;
 use crate::cipher::{Kept, Random, Resume, RowId, row_id_after};
+use crate::client::link::rules::Receipt;
 use crate::client::{Collection, Link, Opened};
-use crate::protocol::{Batch, Bytes, Positions, Reply, Request, Write, WriteId, Written};
+use crate::protocol::{Batch, Bytes, Positions, Request, Write, WriteId};
 use crate::schema::{PlainRows, Schema};
 use crate::{Error, Result, Retry, limits};
 use std::sync::Arc;
@@ -82,13 +83,6 @@ impl Outcome {
     }
 }
 
-/// The server's answer to a write.
-struct Receipt {
-    written: Written,
-    /// The positions that it passed over, if it lists them.
-    passed: Option<Positions>,
-}
-
 impl Job {
     /// Sends the batch until it is stored. The caller counts the first round.
     pub async fn run(self, collection: Collection) -> Result<Outcome> {
@@ -127,7 +121,7 @@ impl Job {
                 lost_track: missing > 0,
             });
         };
-        let (mut passed, mut sent) = (passed.parse().ok()?, self.positions());
+        let (mut passed, mut sent) = (passed.clone(), self.positions());
         passed.sort_unstable();
         sent.sort_unstable();
         // Each match uses up a position that was sent, so none can be passed over twice.
@@ -245,12 +239,7 @@ pub(super) async fn claim(collection: &Collection, id: WriteId, memo: Bytes) -> 
 }
 
 async fn attempt(link: &Link, write: Write) -> Result<Receipt> {
-    let mut call = link.call(Request::Write(write)).await?;
-    match call.next().await? {
-        Reply::Written(written) => Ok(Receipt { written, passed: None }),
-        Reply::Missed { written, passed } => Ok(Receipt { written, passed: Some(passed) }),
-        _ => Err(link.unexpected()),
-    }
+    link.call(Request::Write(write)).await?.answer().await
 }
 
 /// Does what a failed write needs before it is sent again, or gives the failure back.

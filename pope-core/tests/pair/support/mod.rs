@@ -1,6 +1,7 @@
 //! A server in memory, and wires to it. Tests run under `#[tokio::test(start_paused = true)]`.
 
 pub mod model;
+pub mod plans;
 mod rows;
 pub mod version_1;
 mod wire;

@@ -1,6 +1,7 @@
 //! The rows that the client holds to sort, in bounded memory.
 
 use super::Found;
+use crate::cipher::padded_len;
 use crate::protocol::Direction;
 use crate::schema::PlainRows;
 use std::cmp::Ordering;
@@ -8,17 +9,20 @@ use std::cmp::Ordering;
 /// So many rows are sorted at a time, which keeps each stretch of work short.
 const SORTED_AT_ONCE: usize = 1 << 16;
 
-/// What a row costs besides its bytes, key and label, with its share of the check for repeats.
-pub(super) const ROW_OVERHEAD: usize = 64;
+/// The memory that a row is charged: its size class, its label, its key, and its share of the
+/// bookkeeping. The server sees where memory runs out, so this uses only what the server knows.
+pub(super) fn charge(row_bytes: usize, label_width: usize) -> usize {
+    padded_len(row_bytes) + 2 * label_width + 64
+}
 
 /// A row's place in the order: its exact key, and then its label to break ties.
-pub(super) type Place<'a> = (&'a [u8], &'a [u8]);
+pub(super) type SortKey<'a> = (&'a [u8], &'a [u8]);
 
-pub(super) fn compare(direction: Direction, a: Place<'_>, b: Place<'_>) -> Ordering {
+pub(super) fn compare(direction: Direction, a: SortKey<'_>, b: SortKey<'_>) -> Ordering {
     if direction == Direction::Ascending { a.cmp(&b) } else { b.cmp(&a) }
 }
 
-pub(super) struct Run {
+pub(super) struct SortBuffer {
     direction: Direction,
     width: usize,
     /// Whether all keys have one length, so that a prefix may go on into the label.
@@ -28,6 +32,7 @@ pub(super) struct Run {
     /// Each row's label, and then its key.
     places: PlainRows,
     order: Vec<Entry>,
+    charged: usize,
     /// How much of `order` is sorted, and how much of that has been handed out.
     sorted: usize,
     taken: usize,
@@ -40,7 +45,7 @@ struct Entry {
     row: u32,
 }
 
-impl Run {
+impl SortBuffer {
     pub fn new(direction: Direction, width: usize, scalar: bool) -> Self {
         let (rows, places) = (PlainRows::new(), PlainRows::new());
         Self {
@@ -51,6 +56,7 @@ impl Run {
             rows,
             places,
             order: Vec::new(),
+            charged: 0,
             sorted: 0,
             taken: 0,
         }
@@ -64,8 +70,9 @@ impl Run {
         self.order.len()
     }
 
+    /// The sum of the rows' [charges](charge).
     pub fn bytes(&self) -> usize {
-        self.rows.as_bytes().len() + self.places.as_bytes().len() + self.len() * ROW_OVERHEAD
+        self.charged
     }
 
     /// `place` is the row's label and then its key.
@@ -83,6 +90,7 @@ impl Run {
             prefix: ((start >> 64) as u64, start as u64),
             row: self.positions.len() as u32,
         });
+        self.charged += charge(row.len(), self.width);
         self.positions.push(position);
         self.rows.push(row);
         self.places.push(place);

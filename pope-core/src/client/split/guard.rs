@@ -3,10 +3,10 @@
 //! The paper's "Privacy against a malicious server" is enforced here. Nothing that the server says
 //! about the tree is trusted; the guard builds its own picture from authenticated pivots.
 
-use super::breach;
-use super::oracle::Learnt;
 use crate::Result;
 use crate::cipher::Opener;
+use crate::client::interval::Interval;
+use crate::client::link::rules::broken;
 use crate::limits::LABEL_TAG_BYTES;
 use crate::protocol::{Hint, Labels, Node, PivotName, Step, varint};
 use std::ops::Range;
@@ -15,7 +15,7 @@ use std::ops::Range;
 /// so each label is converted once and not at each comparison.
 type Block = u128;
 
-/// A part of the order: the labels above pivot `lo`, up to and including pivot `hi`.
+/// A part of the order, numbered as the protocol says: the labels above pivot `lo`, up to and including pivot `hi`.
 #[derive(Clone)]
 struct Slot {
     lo: Option<usize>,
@@ -29,6 +29,20 @@ struct Slot {
     first: usize,
 }
 
+/// An [`Interval`], in blocks.
+struct RankRange {
+    lo: Option<Vec<Block>>,
+    hi: Option<Vec<Block>>,
+}
+
+/// A node of a step that has passed the guard.
+pub(super) struct Learnt<'a> {
+    pub pivots: Vec<(&'a [u8], PivotName)>,
+    /// For a sample, the ends of its leaf. The tree has no other pivot between them.
+    pub leaf: Option<[Option<&'a [u8]>; 2]>,
+}
+
+/// The client's picture of one descent.
 pub(super) struct Guard {
     index: usize,
     /// The blocks in a label.
@@ -37,8 +51,10 @@ pub(super) struct Guard {
     /// Points in ascending order. An endpoint lies before a label that equals it, so a value with
     /// zeros for its tie-breaking bits lies before all of its ties: the paper's origin bits.
     endpoints: Vec<Vec<Block>>,
-    /// Whether the query lets the server follow one rank as well.
-    ranked: bool,
+    /// If the query lets the server follow one rank as well, where that rank must lie.
+    rank_range: Option<RankRange>,
+    /// Whether the server has divided a slot that holds no endpoint.
+    followed_rank: bool,
     /// The steps left for each endpoint, as of the last restart.
     allowance: u16,
     slots: Vec<Slot>,
@@ -62,7 +78,7 @@ impl Guard {
         width: usize,
         fanout: u8,
         endpoints: &[Vec<u8>],
-        ranked: bool,
+        rank_range: Option<&Interval>,
         allowance: u16,
     ) -> Self {
         let mut guard = Self {
@@ -70,7 +86,11 @@ impl Guard {
             blocks: width / size_of::<Block>(),
             fanout: fanout.into(),
             endpoints: endpoints.iter().map(|endpoint| to_blocks(endpoint)).collect(),
-            ranked,
+            rank_range: rank_range.map(|Interval { lo, hi }| RankRange {
+                lo: lo.as_deref().map(to_blocks),
+                hi: hi.as_deref().map(to_blocks),
+            }),
+            followed_rank: false,
             allowance,
             slots: Vec::new(),
             pivots: Vec::new(),
@@ -91,6 +111,10 @@ impl Guard {
         self.allowance - self.slots.iter().map(|slot| slot.depth).max().unwrap_or(0)
     }
 
+    pub fn followed_rank(&self) -> bool {
+        self.followed_rank
+    }
+
     /// Where the descent has brought each endpoint, if it has begun.
     pub fn hints(&self) -> Option<Vec<Hint>> {
         let name = |pivot: Option<usize>| pivot.map(|pivot| self.names[pivot]);
@@ -102,19 +126,19 @@ impl Guard {
     }
 
     /// Checks a step's nodes, and gives the order of each sample.
-    pub fn begin_step(&mut self, keys: &Opener, step: &Step) -> Result<Vec<u8>> {
+    pub fn begin_step(&mut self, opener: &Opener, step: &Step) -> Result<Vec<u8>> {
         if step.restart {
             self.restart();
         }
         if step.nodes.is_empty() {
-            return Err(breach("sent a step with no node"));
+            return Err(broken("sent a step with no node"));
         }
         self.step.clear();
         self.unrouted = step.total;
         let mut orders = Vec::new();
         for node in &step.nodes {
             self.check_path(node.slot as usize)?;
-            self.divide(keys, node, &mut orders)?;
+            self.cut_slot(opener, node, &mut orders)?;
             self.step.push(node.slot as usize);
         }
         Ok(orders)
@@ -140,14 +164,14 @@ impl Guard {
     }
 
     /// Checks a frame of labels, and gives the slot of each, with their number.
-    pub fn route(&mut self, keys: &Opener, frame: &Labels) -> Result<(Vec<u8>, u64)> {
+    pub fn route(&mut self, opener: &Opener, frame: &Labels) -> Result<(Vec<u8>, u64)> {
         let (mut answer, mut count) = (Vec::new(), 0);
         for run in &frame.runs {
             let slot = *self
                 .step
                 .get(run.node as usize)
-                .ok_or_else(|| breach("streamed labels for no node"))?;
-            self.open(keys, &run.labels)?;
+                .ok_or_else(|| broken("streamed labels for no node"))?;
+            self.open(opener, &run.labels)?;
             count += (self.opened.len() / self.blocks) as u64;
             answer.reserve(self.opened.len() / self.blocks);
             // With the width a constant, the usual case compiles to plain 128-bit comparisons.
@@ -156,18 +180,18 @@ impl Guard {
                 blocks => self.partition(slot, blocks, &mut answer),
             };
             if !inside {
-                return Err(breach("streamed a label from outside its node's interval"));
+                return Err(broken("streamed a label from outside its node's interval"));
             }
         }
         if count > self.unrouted || (count == 0 && !frame.last) {
-            return Err(breach("streamed more than it announced"));
+            return Err(broken("streamed more than it announced"));
         }
         self.unrouted -= count;
         Ok((answer, count))
     }
 
-    fn open(&mut self, keys: &Opener, sealed: &[u8]) -> Result<()> {
-        keys.open_labels(self.index, sealed, &mut self.opened_bytes)?;
+    fn open(&mut self, opener: &Opener, sealed: &[u8]) -> Result<()> {
+        opener.open_labels(self.index, sealed, &mut self.opened_bytes)?;
         self.opened = to_blocks(&self.opened_bytes);
         Ok(())
     }
@@ -192,34 +216,43 @@ impl Guard {
 
     /// A slot may be divided once, if it holds an endpoint or continues the one path to a rank.
     fn check_path(&mut self, number: usize) -> Result<()> {
-        let off_path = || breach("took a step off the query's path");
+        let off_path = || broken("took a step off the query's path");
         let slot =
             self.slots.get(number).filter(|slot| slot.pivots.is_empty()).ok_or_else(off_path)?;
         if slot.depth >= self.allowance {
-            return Err(breach("asked for more steps than any query needs"));
+            return Err(broken("asked for more steps than any query needs"));
         }
         if slot.endpoints.is_empty() {
             let mut outer = number;
             while outer > self.rank {
                 outer = self.slots[outer].parent;
             }
-            if !self.ranked || outer != self.rank {
+            if outer != self.rank || !self.may_hold_rank(slot) {
                 return Err(off_path());
             }
-            self.rank = number;
+            (self.rank, self.followed_rank) = (number, true);
         }
         Ok(())
     }
 
-    fn divide(&mut self, keys: &Opener, node: &Node, orders: &mut Vec<u8>) -> Result<()> {
+    fn may_hold_rank(&self, slot: &Slot) -> bool {
+        let Some(RankRange { lo: Some(lo), hi }) = &self.rank_range else { return false };
+        let is_below = |pivot, point: &[Block]| less(self.pivot(pivot), point, self.blocks);
+        let before = slot.hi.is_some_and(|pivot| is_below(pivot, lo));
+        let after = slot.lo.zip(hi.as_ref()).is_some_and(|(pivot, hi)| !is_below(pivot, hi));
+        !before && !after
+    }
+
+    /// Opens a node's pivots, sorts them if they are a sample, and cuts the node's slot at them.
+    fn cut_slot(&mut self, opener: &Opener, node: &Node, orders: &mut Vec<u8>) -> Result<()> {
         let (number, blocks) = (node.slot as usize, self.blocks);
         let width = blocks * size_of::<Block>();
         let sealed_width = width + LABEL_TAG_BYTES;
         let count = node.pivots.len() / sealed_width;
         if !(1..=self.fanout).contains(&count) {
-            return Err(breach("sent a node with no pivot or more than L"));
+            return Err(broken("sent a node with no pivot or more than L"));
         }
-        self.open(keys, &node.pivots)?;
+        self.open(opener, &node.pivots)?;
         let label = |at: usize| &self.opened[at * blocks..][..blocks];
         let mut order: Vec<u8> = (0..count as u8).collect();
         if node.sample {
@@ -244,7 +277,7 @@ impl Guard {
             let lo = if part == 0 { whole.lo } else { Some(start + part - 1) };
             let hi = if part == count { whole.hi } else { Some(start + part) };
             if lo.zip(hi).is_some_and(|(lo, hi)| !less(self.pivot(lo), self.pivot(hi), blocks)) {
-                return Err(breach(
+                return Err(broken(
                     "sent a pivot out of order or from outside its node's interval",
                 ));
             }
@@ -267,9 +300,7 @@ impl Guard {
         Ok(())
     }
 
-    /// Answers for the opened labels, and says whether all of them lie in the slot.
-    ///
-    /// This and what it calls use no closures, which a build for size would leave as calls.
+    /// Appends the slot of each opened label, and says whether all of them lie in slot `number`.
     #[inline(always)]
     fn partition(&self, number: usize, blocks: usize, answer: &mut Vec<u8>) -> bool {
         let slot = &self.slots[number];

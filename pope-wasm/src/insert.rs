@@ -1,4 +1,4 @@
-//! Inserts, deletes and updates.
+//! Inserts.
 //!
 //! Rows come as `width` values each. That is fewer than the schema's fields if a rekey has just added
 //! some, which are then null.
@@ -8,9 +8,8 @@ use crate::error::{Outcome, misuse};
 use crate::task::{State, Task, number};
 use crate::values::Values;
 use js_sys::Promise;
-use pope_core::client::query::Found;
 use pope_core::client::{InsertOptions, OnProgress, Window, Writer};
-use pope_core::schema::{PlainRows, Schema, Value, in_row};
+use pope_core::schema::{PlainRows, Schema, in_row};
 use pope_core::{Code, Result};
 use wasm_bindgen::prelude::*;
 
@@ -65,66 +64,6 @@ impl Collection {
         encode(&self.0.opened().schema, values, width, Some(first as u64))?;
         Ok(())
     }
-
-    /// Checks a patch before there is any row to apply it to.
-    #[wasm_bindgen(js_name = checkPatch)]
-    pub fn check_patch(&self, patch: &[u8], width: usize) -> Outcome<()> {
-        let mut patch = Values(patch);
-        for field in self.0.opened().schema.fields().iter().take(width) {
-            if let Some(value) = patch.optional()? {
-                Schema::new(vec![field.clone()])?.encode_row(&[value], &mut PlainRows::new())?;
-            }
-        }
-        Ok(())
-    }
-
-    #[wasm_bindgen(js_name = openChanger)]
-    pub fn open_changer(&self, task: &Task, updates: bool) {
-        task.0.writer.set(Some(Box::new(if updates {
-            self.0.updater()
-        } else {
-            self.0.deleter()
-        })));
-    }
-
-    /// Deletes these rows of the cursor's batch.
-    #[wasm_bindgen(js_name = deleteRows, unchecked_return_type = "Promise<unknown>")]
-    pub fn delete_rows(&self, task: &Task, rows: &[u32]) -> Outcome<Promise> {
-        let positions = task.0.with_found(|found| positions(found, rows))?;
-        Ok(task
-            .write(async |writer, progress| writer.delete(positions, progress).await.map(|()| 0)))
-    }
-
-    /// Applies a patch to each of these rows of the cursor's batch. What a patch leaves out never
-    /// passes through JavaScript, which would round a large number in JSON that Rust wrote.
-    #[wasm_bindgen(js_name = updateRows, unchecked_return_type = "Promise<unknown>")]
-    pub fn update_rows(
-        &self,
-        task: &Task,
-        rows: &[u32],
-        patches: &[u8],
-        width: usize,
-    ) -> Outcome<Promise> {
-        let (schema, mut patches) = (self.0.opened().schema.clone(), Values(patches));
-        let mut patched = PlainRows::new();
-        let positions = task.0.with_found(|found| {
-            let positions = positions(found, rows)?;
-            for &row in rows {
-                let mut values = found.schema.decode_row(found.rows.get(row as usize))?;
-                values.resize(values.len().max(width), Value::Null);
-                for value in &mut values[..width] {
-                    if let Some(new) = patches.optional()? {
-                        *value = new;
-                    }
-                }
-                schema.encode_row(&values, &mut patched)?;
-            }
-            Ok(positions)
-        })?;
-        Ok(task.write(async move |writer, progress| {
-            writer.update(&schema, positions, patched, progress).await.map(|()| 0)
-        }))
-    }
 }
 
 #[wasm_bindgen]
@@ -132,16 +71,20 @@ impl Task {
     /// Sends what is left, and gives the number of rows changed.
     #[wasm_bindgen(unchecked_return_type = "Promise<number>")]
     pub fn finish(&self) -> Promise {
-        self.0.cursor.take();
         self.write(async |writer, progress| writer.finish(progress).await)
     }
 
     /// Sends nothing more, waits for the batches in flight, and gives the number of rows changed.
     #[wasm_bindgen(unchecked_return_type = "Promise<number>")]
     pub fn abandon(&self) -> Promise {
-        self.write(async |writer, _| {
-            writer.abandon(Code::Closed.error("the write was abandoned")).await;
-            Ok(writer.stored())
+        self.run(async |state: &State| {
+            let error = Code::Closed.error("the write was abandoned");
+            let error = match (state.writer.take(), state.execution.take()) {
+                (Some(mut writer), _) => writer.abandon(error).await,
+                (_, Some(mut execution)) => execution.abandon(error).await,
+                _ => error,
+            };
+            Ok(number(error.stored().unwrap_or(0)))
         })
     }
 }
@@ -184,8 +127,4 @@ fn encode_row(
         writer.put(&values.optional()?.unwrap_or_default())?;
     }
     writer.finish()
-}
-
-fn positions(found: &Found, rows: &[u32]) -> Result<Vec<u64>> {
-    rows.iter().map(|&row| found.positions.get(row as usize).copied().ok_or_else(misuse)).collect()
 }

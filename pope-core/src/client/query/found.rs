@@ -1,0 +1,80 @@
+//! Rows that have been opened.
+
+use super::Seen;
+use super::reader::Reader;
+use crate::Result;
+use crate::client::Opened;
+use crate::client::link::rules::Frame;
+use crate::schema::{Index, KeyRange, PlainRows, Schema};
+use std::sync::Arc;
+
+/// A batch of rows that have been authenticated and checked against the query.
+pub struct Found {
+    pub schema: Arc<Schema>,
+    /// What a delete or an update calls each row.
+    pub positions: Vec<u64>,
+    pub rows: PlainRows,
+    /// In an ordered query, each row's plaintext label.
+    pub(super) labels: Vec<u8>,
+}
+
+impl Found {
+    pub(super) fn new(schema: &Arc<Schema>) -> Self {
+        let (positions, rows, labels) = Default::default();
+        Self { schema: schema.clone(), positions, rows, labels }
+    }
+
+    /// Opens a frame's rows, and with `with_labels` their labels in the reader's index.
+    pub(super) fn open(
+        reader: &Reader,
+        frame: Frame,
+        seen: &mut Seen,
+        with_labels: bool,
+    ) -> Result<Self> {
+        let Opened { settings, opener, schema, .. } = &*reader.opened;
+        let sealed = frame.rows(settings.stride())?;
+        let mut found = Self::new(schema);
+        for &row in &sealed {
+            seen.insert(opener.open_row(row, &mut found.rows)?)?;
+        }
+        if let Some(column) =
+            with_labels.then(|| settings.column(reader.index().number().into())).flatten()
+        {
+            let mut labels = Vec::with_capacity(sealed.len() * column.len());
+            sealed.iter().for_each(|row| labels.extend_from_slice(&row.labels[column.clone()]));
+            found.labels = reader.open_labels(&labels)?;
+        }
+        Ok(Self { positions: frame.positions, ..found })
+    }
+
+    pub fn len(&self) -> usize {
+        self.positions.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.positions.is_empty()
+    }
+
+    /// The rows whose value in an index is within a range.
+    pub(super) fn within(&self, index: &Index, range: &KeyRange) -> Self {
+        let mut key = Vec::new();
+        self.only(|_, row| {
+            key.clear();
+            index.key(row, &mut key);
+            range.contains(&key)
+        })
+    }
+
+    /// The rows that `keep` accepts, given the number and the bytes of each.
+    pub(super) fn only(&self, mut keep: impl FnMut(usize, &[u8]) -> bool) -> Self {
+        let (mut kept, width) = (Self::new(&self.schema), self.labels.len() / self.len().max(1));
+        for (number, row) in self.rows.iter().enumerate() {
+            if keep(number, row) {
+                kept.positions.push(self.positions[number]);
+                kept.rows.push(row);
+                kept.labels.extend_from_slice(&self.labels[number * width..][..width]);
+            }
+        }
+        kept
+    }
+}

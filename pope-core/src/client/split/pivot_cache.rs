@@ -1,0 +1,85 @@
+//! The pivots that a connection has seen, so that a later query can start its descent lower down.
+
+use super::guard::Learnt;
+use crate::client::lock;
+use crate::protocol::{CollectionId, Hint, PivotName};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound::{self, Excluded, Included, Unbounded};
+use std::sync::Mutex;
+
+/// An index of a collection, in one key epoch.
+pub(super) type IndexId = (CollectionId, u32, u8);
+
+/// Remembers up to `capacity` pivots, and starts afresh when it is full.
+pub(in crate::client) struct PivotCache {
+    capacity: usize,
+    trees: Mutex<Vec<Cached>>,
+}
+
+struct Cached {
+    index: IndexId,
+    tree: u64,
+    /// By plaintext.
+    pivots: BTreeMap<Box<[u8]>, PivotName>,
+    /// The xor of the names in each node that has been cached. Most steps pass through the same few.
+    nodes: BTreeSet<PivotName>,
+}
+
+impl PivotCache {
+    pub fn new(capacity: usize) -> Self {
+        Self { capacity, trees: Mutex::default() }
+    }
+
+    /// The nearest known pivots on either side of an endpoint.
+    pub(super) fn hint(&self, index: IndexId, endpoint: &[u8]) -> Hint {
+        let trees = lock(&self.trees);
+        let Some(cached) = trees.iter().find(|cached| cached.index == index) else {
+            return Hint::default();
+        };
+        let names = |range: (Bound<&[u8]>, Bound<&[u8]>)| {
+            cached.pivots.range::<[u8], _>(range).map(|(_, name)| *name)
+        };
+        Hint {
+            below: names((Unbounded, Excluded(endpoint))).next_back(),
+            above: names((Included(endpoint), Unbounded)).next(),
+        }
+    }
+
+    /// Takes in the pivots of a step of the tree with this id.
+    pub(super) fn learn(&self, index: IndexId, tree: u64, nodes: &[Learnt<'_>]) {
+        let mut trees = lock(&self.trees);
+        let added = nodes.iter().map(|node| node.pivots.len()).sum::<usize>();
+        let full =
+            trees.iter().map(|cached| cached.pivots.len()).sum::<usize>() + added > self.capacity;
+        trees.retain(|cached| !full && (cached.index != index || cached.tree == tree));
+        if added > self.capacity {
+            return;
+        }
+        let at = trees.iter().position(|cached| cached.index == index).unwrap_or_else(|| {
+            trees.push(Cached { index, tree, pivots: BTreeMap::new(), nodes: BTreeSet::new() });
+            trees.len() - 1
+        });
+        let Cached { pivots: cached, nodes: known, .. } = &mut trees[at];
+        if known.len() > cached.len() {
+            known.clear();
+        }
+        for node in nodes {
+            let sum = node.pivots.iter().fold(0, |sum, (_, name)| sum ^ u128::from_le_bytes(*name));
+            if !known.insert(sum.to_le_bytes()) && node.leaf.is_none() {
+                continue;
+            }
+            // A crash can lose pivots. Forgetting them here keeps them from spoiling later hints.
+            while let Some([lo, hi]) = node.leaf
+                && let Some((lost, _)) =
+                    cached.range::<[u8], _>((lo.map_or(Unbounded, Excluded), Unbounded)).next()
+                && hi.is_none_or(|hi| &lost[..] < hi)
+            {
+                cached.remove(&lost.clone());
+                known.clear();
+            }
+            for &(label, name) in &node.pivots {
+                cached.insert(label.into(), name);
+            }
+        }
+    }
+}

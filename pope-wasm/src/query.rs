@@ -1,0 +1,108 @@
+//! Plans and their executions, as `js/query.ts` and `js/cursor.ts` drive them.
+
+use crate::collection::Collection;
+use crate::error::{Outcome, misuse};
+use crate::task::{Task, list, number};
+use crate::values::{Values, copy};
+use js_sys::Promise;
+use pope_core::Result;
+use pope_core::client::query::{Execution, Offer, Order, Plan, Purpose};
+use wasm_bindgen::prelude::*;
+
+#[wasm_bindgen]
+impl Collection {
+    #[wasm_bindgen(js_name = checkPlan)]
+    pub fn check_plan(&self, steps: &[u8]) -> Outcome<()> {
+        Ok(self.plan(Values(steps))?.check()?)
+    }
+
+    /// Gives the task an execution. `purpose` is a name and its arguments.
+    pub fn execute(&self, task: &Task, steps: &[u8], purpose: &[u8]) -> Outcome<()> {
+        self.0.link().check_open()?;
+        let mut given = Values(purpose);
+        let purpose = match given.word()? {
+            "rows" => Purpose::Rows,
+            "count" => Purpose::Count,
+            "page" => Purpose::Page { size: given.whole()?, after: given.optional_word()? },
+            "delete" => Purpose::Delete,
+            "update" if given.is_empty() => Purpose::Update(None),
+            "update" => Purpose::Update(Some(given.patch(usize::MAX)?.into_owned())),
+            _ => return Err(misuse().into()),
+        };
+        task.0.execution.set(Some(Box::new(self.plan(Values(steps))?.start(purpose)?)));
+        Ok(())
+    }
+}
+
+impl Collection {
+    /// Each step is the name of a method of the JavaScript API, and its arguments.
+    fn plan(&self, mut steps: Values<'_>) -> Result<Plan> {
+        let mut plan = Plan::new(match steps.word()? {
+            "where" => self.0.select(steps.word()?, &steps.bounds()?)?,
+            _ => self.0.scan(),
+        });
+        while !steps.is_empty() {
+            plan = match steps.word()? {
+                "order" => plan.order(match steps.word()? {
+                    "asc" => Order::Ascending,
+                    "desc" => Order::Descending,
+                    _ => Order::Any,
+                }),
+                "limit" => plan.limit(steps.whole()?),
+                "filter" => plan.filtered(),
+                _ => return Err(misuse()),
+            };
+        }
+        Ok(plan)
+    }
+}
+
+#[wasm_bindgen]
+impl Task {
+    /// The next offer: its number of rows, of fields, and of rows that may be kept, and with
+    /// `decode` the rows, back to back.
+    #[wasm_bindgen(
+        unchecked_return_type = "Promise<[number, number, number, Uint8Array | undefined] | undefined>"
+    )]
+    pub fn advance(&self, decode: bool) -> Promise {
+        self.run(async move |state| {
+            let mut execution = state.execution.take().ok_or_else(misuse)?;
+            let offer = execution.next(&state.reporter()).await;
+            state.execution.set(Some(execution));
+            let Some(Offer { found, room }) = offer? else { return Ok(JsValue::UNDEFINED) };
+            let [rows, fields, room] =
+                [found.len(), found.schema.fields().len(), room].map(|count| number(count as u64));
+            let bytes = if decode { copy(found.rows.as_bytes()) } else { JsValue::UNDEFINED };
+            Ok(list(&[rows, fields, room, bytes]))
+        })
+    }
+
+    /// Keeps these rows of the offer. `patches` is empty, or has `width` values for each. What a
+    /// patch leaves out never passes through JavaScript, which would round a large number in JSON.
+    pub fn keep(&self, rows: &[u32], patches: &[u8], width: usize) -> Outcome<()> {
+        let mut patches = Values(patches);
+        Ok(self.with_execution(|execution| {
+            for &row in rows {
+                let patch = (!patches.is_empty()).then(|| patches.patch(width)).transpose()?;
+                execution.keep(row as usize, patch.as_ref())?;
+            }
+            Ok(())
+        })?)
+    }
+
+    /// The number of rows in the result, and the token of the next page.
+    #[wasm_bindgen(unchecked_return_type = "[number, string | undefined]")]
+    pub fn outcome(&self) -> Outcome<JsValue> {
+        let outcome = self.with_execution(|execution| Ok(execution.outcome()))?;
+        Ok(list(&[number(outcome.rows), outcome.next.into()]))
+    }
+}
+
+impl Task {
+    fn with_execution<T>(&self, work: impl FnOnce(&mut Execution) -> Result<T>) -> Result<T> {
+        let mut execution = self.0.execution.take().ok_or_else(misuse)?;
+        let outcome = work(&mut execution);
+        self.0.execution.set(Some(execution));
+        outcome
+    }
+}
