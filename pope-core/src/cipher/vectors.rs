@@ -107,11 +107,14 @@ const EXPECTED: [(&str, &str); 15] = [
     ("write id", "1a788baab0b573053bee0b072eb698d5"),
     ("shuffle", "d596c63d870b889d41162e7a826625ac2e238a86e55134b1356ef906b742ae1c"),
     ("batch digest", "60e6148fef89093c01a6ea7f9aa656ecfd6956e5ab5fb2aedf9e41c4a8f92d35"),
-    ("content digest", "V1"),
-    ("first row id", "V2"),
-    ("plan note", "V3"),
-    ("window note", "V4"),
-    ("header with a later resume secret", "V5"),
+    ("content digest", "893ae7403e7bccea3a47c2a82b525553ebcce3865edb11143b9fbbb868343a1a"),
+    ("first row id", "21f8c7935f66279216d4156a"),
+    ("plan note", "75266a7e94585ed3f1fd9db64de75fc47b87ad97fcb3f8f5c747db0ab818f2ac"),
+    ("window note", "02714a20815c265e3ff33aa5adb12518f31d0fc78b879c239d5bd871a6a631cf"),
+    (
+        "header with a later resume secret",
+        "9fe0f44e246fb2468c64dcd5441ca39ea1c2107e1104088adc6547c6af207926",
+    ),
 ];
 
 /// Every type and every sort of index, with a full row and one of nulls.

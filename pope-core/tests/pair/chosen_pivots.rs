@@ -63,9 +63,9 @@ impl Server {
     }
 
     fn hidden_share(&self) -> f64 {
-        let pairs = |rows: usize| (rows * rows.saturating_sub(1)) as f64;
-        self.buckets.iter().map(|bucket| pairs(bucket.len())).sum::<f64>()
-            / pairs(self.labels.len())
+        let pairs = |rows: usize| rows * rows.saturating_sub(1);
+        let hidden: usize = self.buckets.iter().map(|bucket| pairs(bucket.len())).sum();
+        hidden as f64 / pairs(self.labels.len()) as f64
     }
 }
 
