@@ -24,12 +24,12 @@ Exit codes:
   0 done      2 wrong usage   4 key or token refused   6 no such collection
   1 failed    3 bad file      5 server unreachable   130 interrupted`;
 
-const SECRET_FLAG = /^--(key|passphrase|password|token)(?:=|$)/;
+const SECRET_FLAG = /^--((?:new-)?(?:key|passphrase|password)|token)(?:=|$)/;
 
 async function main(argv: string[]): Promise<number> {
   const secret = argv.map((argument) => SECRET_FLAG.exec(argument)?.[1]).find(Boolean);
   if (secret !== undefined) {
-    const variable = secret === "password" ? "POPE_PASSPHRASE" : `POPE_${secret.toUpperCase()}`;
+    const variable = `POPE_${secret.replace("password", "passphrase").replace("-", "_").toUpperCase()}`;
     say(`pope: Other users can see a command's arguments, so there is no --${secret}. Set ${variable} instead.`);
     return EXIT.usage;
   }

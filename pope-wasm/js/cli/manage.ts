@@ -1,22 +1,19 @@
 import { writeFile } from "node:fs/promises";
 import type { Command } from "commander";
-import type { Fields } from "pope-wasm";
-import { count } from "../csv/problems.js";
 import { EXIT, fileFailure, usageError } from "./failure.js";
+import { addRekeyCommand } from "./rekey.js";
+import { loadClient, syncFile } from "./secrets.js";
 import {
   addServerOptions,
   explainMissing,
   indexedFields,
-  loadClient,
   openCollection,
-  resolveField,
   resolveIndex,
   type ServerFlags,
   withDatabase,
 } from "./session.js";
 import { Table } from "./table.js";
 import { grouped, printable, progressBar, say, write } from "./terminal.js";
-import { Repeatable } from "./usage.js";
 
 export function addKeygenCommand(program: Command): void {
   program
@@ -44,17 +41,7 @@ export function addManagementCommands(program: Command): void {
     .option("--json", "print JSON Lines");
   addServerOptions(leakage).addHelpText("after", "\nExample:\n  pope leakage payroll").action(runLeakage);
 
-  const rekey = program
-    .command("rekey")
-    .summary("encrypt a collection afresh")
-    .description(
-      "Encrypt every row under a fresh data key and start the indexes again, unsorted. Your own key stays the same. " +
-        "This protects a later copy of the disk; a server that was watching keeps what it saw.",
-    )
-    .argument("<name>", "the collection")
-    .addOption(new Repeatable("--index <field>", "also start an index on this field; repeat for more"))
-    .option("--skip-damaged", "drop and list rows that fail authentication");
-  addServerOptions(rekey).addHelpText("after", "\nExample:\n  pope rekey payroll").action(runRekey);
+  addRekeyCommand(program);
 
   const drop = program
     .command("drop")
@@ -70,9 +57,12 @@ async function runKeygen({ out }: { out?: string }): Promise<void> {
   if (out === undefined) {
     await write(text);
   } else {
-    await writeFile(out, text, { flag: "wx", mode: 0o600 }).catch((error: unknown) => {
+    try {
+      await writeFile(out, text, { flag: "wx", mode: 0o600 });
+      await syncFile(out);
+    } catch (error) {
       throw fileFailure(EXIT.failed, `write ${out}`, error);
-    });
+    }
   }
   if (process.stderr.isTTY) say("Keep a copy of this key: without it, the data is lost.");
 }
@@ -100,27 +90,6 @@ function runLeakage(name: string, flags: ServerFlags & { field?: string; json?: 
     const header = ["field", "rows", "pivots", "incomparable pairs", "share of pairs"];
     await write(`${new Table([false, true, true, true, true]).lines([header, ...rows]).join("\n")}\n`);
     say("The share is an upper bound on what stays hidden: it leaves out arrival order and earlier indexes.");
-  });
-}
-
-function runRekey(name: string, flags: ServerFlags & { index?: string[]; skipDamaged?: boolean }): Promise<void> {
-  return withDatabase(flags, async (db) => {
-    const collection = await openCollection(db, name);
-    const added = (flags.index ?? []).map((wanted) => resolveField(collection, wanted));
-    const fields = Object.fromEntries(
-      Object.entries(collection.fields).map(([field, definition]) => [
-        field,
-        added.includes(field) && !definition.index ? { ...definition, index: true } : definition,
-      ]),
-    ) as Fields;
-    const { rows, damaged } = await collection.rekey({
-      fields: added.length > 0 ? fields : undefined,
-      skipDamaged: flags.skipDamaged,
-      onProgress: progressBar.update,
-    });
-    say(`Encrypted ${count(rows, "row")} of ${name} under a fresh data key.`);
-    if (damaged.length > 0)
-      say(`warning: dropped ${count(damaged.length, "damaged row")}, at positions ${damaged.join(", ")}.`);
   });
 }
 

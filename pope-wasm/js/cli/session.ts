@@ -1,8 +1,8 @@
-import { readFile } from "node:fs/promises";
 import type { Command } from "commander";
 import type { Collection, Database, Fields } from "pope-wasm";
 import { findName, unknownName } from "../csv/names.js";
-import { codeOf, EXIT, Failure, fileFailure, usageError } from "./failure.js";
+import { codeOf, EXIT, Failure, usageError } from "./failure.js";
+import { loadClient, readSecret, type Secret, variable } from "./secrets.js";
 import { say } from "./terminal.js";
 
 const DEFAULT_URL = "ws://127.0.0.1:7673";
@@ -18,42 +18,10 @@ export function addServerOptions(command: Command): Command {
     .option("--key-file <file>", "holds the key (default: POPE_KEY or POPE_PASSPHRASE)");
 }
 
-/** On demand, so that `pope inspect` and `pope --help` do without it. */
-export function loadClient() {
-  return import("pope-wasm");
-}
-
-function variable(name: string): string | undefined {
-  return process.env[name] || undefined;
-}
-
-async function readSecret(keyFile: string | undefined) {
-  const passphrase = variable("POPE_PASSPHRASE");
-  let text = variable("POPE_KEY");
-  if (keyFile !== undefined) {
-    // The path is not repeated: it may be the key itself, given by mistake.
-    text = await readFile(keyFile, "utf8").catch((error: unknown) => {
-      throw fileFailure(EXIT.usage, "read the file named by --key-file", error);
-    });
-  } else if (text !== undefined && passphrase !== undefined) {
-    throw usageError("Both POPE_KEY and POPE_PASSPHRASE are set. Unset one.");
-  } else if (passphrase !== undefined) {
-    return { passphrase };
-  }
-  if (text === undefined)
-    throw usageError("No key. Set POPE_KEY or POPE_PASSPHRASE, or pass --key-file. `pope keygen` makes a key.");
-  const { Key } = await loadClient();
-  try {
-    return { key: await Key.parse(text.trim()) };
-  } catch (error) {
-    throw new Failure(
-      EXIT.denied,
-      `${keyFile === undefined ? "POPE_KEY" : "The key file"} holds no valid key: ${(error as Error).message}`,
-    );
-  }
-}
-
-export async function withDatabase(flags: ServerFlags, use: (db: Database) => Promise<void>): Promise<void> {
+export async function withDatabase(
+  flags: ServerFlags,
+  use: (db: Database, secret: Secret) => Promise<void>,
+): Promise<void> {
   const secret = await readSecret(flags.keyFile);
   const token = variable("POPE_TOKEN")?.trim();
   const { connect } = await loadClient();
@@ -65,7 +33,7 @@ export async function withDatabase(flags: ServerFlags, use: (db: Database) => Pr
     },
   });
   try {
-    await use(db);
+    await use(db, secret);
   } finally {
     await db.close();
   }

@@ -112,7 +112,8 @@ function Rekey({ model }: { model: CollectionModel }) {
       <h2>Start again from unsorted</h2>
       <p class="muted">
         A rekey encrypts every row again and discards the order in every index. That protects a later copy of the disk.
-        It erases nothing from a server that was watching.
+        It erases nothing from a server that was watching, and your key stays the same. To revoke a key, run{" "}
+        <code>pope rekey --new-key-file</code>.
       </p>
       <div class="row">
         <button onClick={() => (asking.value = true)}>Rekey…</button>
