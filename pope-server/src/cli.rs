@@ -5,9 +5,13 @@ use crate::http::Origin;
 use crate::store::{Location, Remote};
 use crate::{commands, serve};
 use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
-use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+use clap::error::ErrorKind;
+use clap::parser::ValueSource;
+use clap::{ArgMatches, Args, CommandFactory, FromArgMatches, Parser, Subcommand};
+use clap::{ValueEnum, value_parser};
 use pope_core::session::Role;
 use pope_core::{Code, Result};
+use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
@@ -169,7 +173,12 @@ pub struct Selection {
 
 /// Runs the command that the process was given.
 pub fn main() -> ExitCode {
-    let cli = Cli::parse();
+    let matches = Cli::command().get_matches();
+    let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    let given = Given::new(&matches);
+    if let Some(cause) = given.dropped() {
+        clap::Error::raw(ErrorKind::ArgumentConflict, cause + "\n").exit();
+    }
     let logs = tracing_subscriber::fmt().with_writer(io::stderr).with_max_level(cli.log_level);
     let logs = logs.with_target(false).log_internal_errors(false);
     if cli.log_format.map_or(io::stderr().is_terminal(), |format| format == LogFormat::Text) {
@@ -177,12 +186,89 @@ pub fn main() -> ExitCode {
     } else {
         logs.json().flatten_event(true).init();
     }
+    if given.spare_data() {
+        tracing::warn!("--data is not used: this command needs nothing from a data folder");
+    }
     match run(cli.command) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(io::stderr(), "error: {error}");
             ExitCode::FAILURE
         }
+    }
+}
+
+/// The options of the chosen command, for finding those that it would ignore. Only typed ones count
+/// as ignored, since all commands share the variables.
+struct Given<'a> {
+    command: &'a str,
+    matches: &'a ArgMatches,
+}
+
+impl<'a> Given<'a> {
+    /// Options that mean nothing without another.
+    const NEEDS: [(&'static str, &'static str); 5] = [
+        ("database_connections", "database"),
+        ("store_timeout", "database"),
+        ("segments", "database"),
+        ("tail_kib", "segments"),
+        ("instance_credentials", "segments"),
+    ];
+
+    fn new(mut matches: &'a ArgMatches) -> Self {
+        let command = matches.subcommand_name().unwrap_or_default();
+        while let Some((_, inner)) = matches.subcommand() {
+            matches = inner;
+        }
+        Self { command, matches }
+    }
+
+    fn source(&self, id: &str) -> Option<ValueSource> {
+        self.matches.ids().any(|known| known == id).then(|| self.matches.value_source(id))?
+    }
+
+    fn typed(&self, id: &str) -> bool {
+        self.source(id) == Some(ValueSource::CommandLine)
+    }
+
+    fn set(&self, id: &str) -> bool {
+        self.source(id).is_some_and(|source| source != ValueSource::DefaultValue)
+    }
+
+    fn no_auth(&self) -> bool {
+        self.set("no_auth") && self.matches.get_flag("no_auth")
+    }
+
+    /// Why a typed option would have no effect.
+    fn dropped(&self) -> Option<String> {
+        // clap refuses other repeats, but lets a global option after the command replace one before it.
+        for flag in ["--log-level", "--log-format"] {
+            let is_flag = |word: &OsString| word.to_string_lossy().split('=').next() == Some(flag);
+            if std::env::args_os().filter(is_flag).count() > 1 {
+                return Some(format!("the argument '{flag}' cannot be used multiple times"));
+            }
+        }
+        let lacking = Self::NEEDS.iter().find(|(id, needed)| self.typed(id) && !self.set(needed));
+        if let Some((id, needed)) = lacking {
+            return Some(format!("--{} needs --{needed}", id.replace('_', "-")));
+        }
+        if self.typed("secret_file") && self.no_auth() {
+            return Some("--secret-file has no effect with --no-auth".into());
+        }
+        let on_one_store = matches!(self.command, "check" | "compact" | "reindex");
+        (on_one_store && self.typed("data") && self.set("database")).then(|| {
+            "--data names one store, and --database or POPE_DATABASE another; give only one".into()
+        })
+    }
+
+    /// Scripts give every command the same --data, so one that is merely not needed gets a warning.
+    fn spare_data(&self) -> bool {
+        self.typed("data")
+            && match self.command {
+                "token" | "secret" => self.set("secret_file"),
+                "serve" => self.set("database") && (self.set("secret_file") || self.no_auth()),
+                _ => false,
+            }
     }
 }
 
