@@ -13,7 +13,7 @@ import {
   withDatabase,
 } from "./session.js";
 import { Table } from "./table.js";
-import { grouped, printable, progressBar, say, write } from "./terminal.js";
+import { grouped, printable, say, write } from "./terminal.js";
 
 export function addKeygenCommand(program: Command): void {
   program
