@@ -27,6 +27,11 @@ impl Collection {
         self.core.opened().schema.fields().to_vec()
     }
 
+    /// The names of the fields whose indexes are concealed.
+    pub fn concealed(&self) -> Vec<String> {
+        self.core.opened().schema.concealed().map(String::from).collect()
+    }
+
     /// The paper's L.
     pub fn fanout(&self) -> u8 {
         self.core.opened().settings.fanout
@@ -88,7 +93,8 @@ impl Collection {
             incomparable_pairs: report.incomparable_pairs,
             incomparable_fraction: report.incomparable_fraction(),
             unrouted: report.unrouted,
-            buckets: report.buckets,
+            fetched_rows: report.fetched_rows,
+            buckets: report.order.buckets,
         })
     }
 
@@ -106,7 +112,17 @@ impl Collection {
     /// Re-encrypts every row under a fresh data key into unsorted trees, while others go on reading
     /// and writing. If it is interrupted, run it again: it carries on where it stopped.
     pub async fn rekey(&self, options: RekeyOptions) -> Result<Rekeyed> {
-        let schema = options.fields.map(Schema::new).transpose()?.map(Arc::new);
+        let mut schema = None;
+        if let Some(fields) =
+            options.fields.or_else(|| (!options.conceal.is_empty()).then(|| self.fields()))
+        {
+            let indexed = |name: &String| {
+                fields.iter().any(|field| field.name == *name && field.index.is_some())
+            };
+            let concealed: Vec<String> =
+                self.concealed().into_iter().filter(indexed).chain(options.conceal).collect();
+            schema = Some(Arc::new(Schema::new(fields)?.concealing(concealed)?));
+        }
         let options =
             client::RekeyOptions { schema, skip_damaged: options.skip_damaged, key: options.key };
         self.core.rekey(options, self.progress()).await
@@ -140,6 +156,8 @@ pub struct Leakage {
     pub unrouted: u64,
     /// The sizes of the unsorted buckets in order, with neighbours summed to at most 512 entries.
     pub buckets: Vec<u64>,
+    /// For a concealed index, the distinct rows that this connection has fetched through it.
+    pub fetched_rows: Option<u64>,
 }
 
 /// The settings of [`Collection::rekey`].
@@ -147,6 +165,7 @@ pub struct Leakage {
 #[must_use]
 pub struct RekeyOptions {
     fields: Option<Vec<Field>>,
+    conceal: Vec<String>,
     skip_damaged: bool,
     key: Option<Secret>,
 }
@@ -166,6 +185,12 @@ impl RekeyOptions {
     /// afterwards. It changes in one step with the data key, which revokes the old one.
     pub fn key(self, key: impl Into<Secret>) -> Self {
         Self { key: Some(key.into()), ..self }
+    }
+
+    /// Conceals a field's index. Those that are concealed already stay so.
+    pub fn conceal(mut self, field: impl Into<String>) -> Self {
+        self.conceal.push(field.into());
+        self
     }
 
     /// Deletes rows that fail authentication, and reports their positions.

@@ -44,10 +44,12 @@ impl Database {
         options: CollectionOptions,
     ) -> Result<Collection> {
         let definition = match (options.fields, options.fanout) {
-            (Some(fields), fanout) => {
-                Some(Definition { schema: Schema::new(fields)?.into(), fanout })
-            }
-            (None, None) => None,
+            (Some(fields), fanout) => Some(Definition {
+                schema: Schema::new(fields)?.concealing(options.conceal)?.into(),
+                fanout,
+            }),
+            (None, None) if options.conceal.is_empty() => None,
+            (None, None) => return Err(Code::InvalidValue.error("conceal needs fields too")),
             (None, Some(_)) => return Err(Code::InvalidValue.error("a fanout needs fields too")),
         };
         self.0.collection(name, definition.as_ref(), options.secret).await.map(Collection::new)
@@ -85,6 +87,7 @@ impl std::fmt::Debug for Database {
 #[must_use]
 pub struct CollectionOptions {
     fields: Option<Vec<Field>>,
+    conceal: Vec<String>,
     fanout: Option<u8>,
     secret: Option<Secret>,
 }
@@ -98,6 +101,13 @@ impl CollectionOptions {
     /// The fields to create the collection with, which an existing one must have.
     pub fn fields(self, fields: impl IntoIterator<Item = Field>) -> Self {
         Self { fields: Some(fields.into_iter().collect()), ..self }
+    }
+
+    /// Conceals the index of one of the fields: the client keeps its labels, and the server learns
+    /// only which rows are fetched. An existing collection must conceal the same fields.
+    pub fn conceal(mut self, field: impl Into<String>) -> Self {
+        self.conceal.push(field.into());
+        self
     }
 
     /// The paper's L, from 4 to 255. The default is 32.

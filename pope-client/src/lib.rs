@@ -21,6 +21,7 @@
 
 mod collection;
 mod database;
+mod folder_cache;
 mod insert;
 mod options;
 mod query;
@@ -29,6 +30,7 @@ mod transport;
 
 pub use collection::{Collection, Leakage, RekeyOptions};
 pub use database::{CollectionOptions, Database, connect};
+pub use folder_cache::FolderCache;
 pub use insert::{InsertOptions, Loader};
 pub use options::Options;
 pub use query::{Page, Query, Rows};
@@ -36,6 +38,6 @@ pub use row::{Cells, Row};
 
 pub use pope_core::cipher::{Key, Passphrase, Secret};
 pub use pope_core::client::query::{Order, StoredRow};
-pub use pope_core::client::{Phase, Progress, Rekeyed, Stats, Status};
+pub use pope_core::client::{IndexCache, Phase, Progress, Rekeyed, Stats, Status};
 pub use pope_core::schema::{Bounds, Date, Field, Indexing, Type, Value};
 pub use pope_core::{Code, Error, Result};

@@ -1,6 +1,6 @@
 //! The settings of a connection.
 
-use crate::{Code, Secret, Status};
+use crate::{Code, IndexCache, Secret, Status};
 use pope_core::client::{self, TokenSource};
 use std::sync::Arc;
 use std::time::Duration;
@@ -68,6 +68,19 @@ impl Options {
     /// with [`Code::LeakageBudget`]. By default there is no limit.
     pub fn leakage_budget(mut self, pivots: u64) -> Self {
         self.link.leakage_budget = Some(pivots);
+        self
+    }
+
+    /// The bytes that the local indexes of concealed fields may take together. The default is
+    /// 256 MiB. Each query on an index that does not fit streams its labels again.
+    pub fn index_memory(mut self, bytes: usize) -> Self {
+        self.link.index_memory = bytes;
+        self
+    }
+
+    /// Keeps sealed local indexes between runs, for example in a [`FolderCache`](crate::FolderCache).
+    pub fn index_cache(mut self, cache: impl IndexCache) -> Self {
+        self.link.index_cache = Some(Arc::new(cache));
         self
     }
 

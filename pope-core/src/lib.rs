@@ -22,7 +22,7 @@ pub mod engine;
 pub mod session;
 #[cfg(feature = "engine")]
 pub mod store;
-#[cfg(feature = "engine")]
+#[cfg(any(feature = "cipher", feature = "engine"))]
 mod sync;
 #[cfg(feature = "engine")]
 mod tree;

@@ -1,4 +1,4 @@
-//! Locking, for the server's logic.
+//! Locking.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 

@@ -3,6 +3,7 @@
 export type { Collection } from "./collection.js";
 export type { Database } from "./database.js";
 export { type ErrorCode, PopeError } from "./errors.js";
+export { indexedDbCache } from "./index-cache.js";
 export { Key } from "./key.js";
 export type { Query } from "./query.js";
 export type * from "./types.js";

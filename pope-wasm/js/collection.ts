@@ -118,8 +118,9 @@ export class Collection<F extends T.Fields = T.Fields> {
   /** How much order the field's index still hides, at most. Asking reveals nothing new. */
   async leakage(field: T.Indexed<F>, options?: T.CallOptions): Promise<T.Leakage> {
     const report = await run(callOptions(options), (call) => this.#source.handle.leakage(call.task, fieldName(field)));
-    const [rows, pivots, incomparablePairs, incomparableFraction, unrouted, buckets] = report;
-    return { rows, pivots, incomparablePairs, incomparableFraction, unrouted, buckets };
+    const [rows, pivots, incomparablePairs, incomparableFraction, unrouted, buckets, fetchedRows] = report;
+    const order = { rows, pivots, incomparablePairs, incomparableFraction, unrouted, buckets };
+    return fetchedRows === undefined ? order : { ...order, fetchedRows };
   }
 
   /** The first `n` rows as the server stores them. */

@@ -3,6 +3,7 @@ import { callback, ifGiven, only, type Plain, text, whole } from "./check.js";
 import { Database } from "./database.js";
 import { invalid, PopeError } from "./errors.js";
 import type * as native from "./generated/pope_wasm.js";
+import { checkCache } from "./index-cache.js";
 import { checkSecret } from "./key.js";
 import { current, load } from "./wasm.js";
 import { type Socket, Watch } from "./watch.js";
@@ -19,6 +20,8 @@ const OPTIONS = [
   "sortMemory",
   "pivotCache",
   "leakageBudget",
+  "indexMemory",
+  "indexCache",
   "onStatus",
   "signal",
 ];
@@ -83,5 +86,7 @@ function checkSettings(options: Plain, tokenFailure: { cause?: unknown }): objec
     sortMemory: size("sortMemory", 1, 2 ** 30),
     pivotCache: size("pivotCache", 0, 2 ** 24),
     leakageBudget: size("leakageBudget", 0),
+    indexMemory: size("indexMemory", 0, 2 ** 30),
+    indexCache: ifGiven(options.indexCache, checkCache),
   };
 }

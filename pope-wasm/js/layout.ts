@@ -51,13 +51,14 @@ export class Source {
 
 function readLayout(handle: native.Collection): Layout {
   const columns: Column[] = [];
-  const fields = handle.fields().map(([given, kind, scale, nullable, index]): [string, unknown] => {
+  const fields = handle.fields().map(([given, kind, scale, nullable, index, conceal]): [string, unknown] => {
     // Property keys are interned, so comparing these with a row's keys compares two pointers.
     const [name, type] = [given, kind].map((key) => Object.keys({ [key]: 0 })[0]) as [string, Type];
     columns.push({ name, type, scale, nullable, nullBytes: NULL_BYTES[type] });
     const field: Plain = { type };
     if (type === "decimal") field.scale = scale;
-    if (index !== false) field.index = index === true || Object.freeze(indexSetting(type, index));
+    const settings = { ...(typeof index !== "boolean" && indexSetting(type, index)), ...(conceal && { conceal }) };
+    if (index !== false) field.index = Object.keys(settings).length === 0 || Object.freeze(settings);
     if (nullable) field.nullable = true;
     return [name, Object.freeze(field)];
   });
@@ -103,14 +104,15 @@ export function encodeFields(fields: unknown): Uint8Array {
   return encoder.take();
 }
 
-/** Whether there is an index, its `prefixBytes` and its granularity. */
+/** Whether there is an index, its `prefixBytes`, its granularity, and whether it is concealed. */
 function indexSettings(index: unknown, of: (part: string) => string): unknown[] {
-  if (index === undefined || typeof index === "boolean") return [index === true, undefined, undefined];
-  const { prefixBytes, granularity } = isPlain(index)
-    ? only(index, of("the index"), ["prefixBytes", "granularity"])
+  if (index === undefined || typeof index === "boolean") return [index === true, undefined, undefined, false];
+  const { prefixBytes, granularity, conceal } = isPlain(index)
+    ? only(index, of("the index"), ["prefixBytes", "granularity", "conceal"])
     : ({} as Plain);
-  if ((prefixBytes === undefined) === (granularity === undefined)) {
-    throw invalid(`${of("the index")} must be true, false, { prefixBytes } or { granularity }`);
+  if ((prefixBytes === undefined) === (granularity === undefined) && (prefixBytes !== undefined || conceal === undefined)) {
+    throw invalid(`${of("the index")} must be true, false, { prefixBytes } or { granularity }, with or without conceal, or { conceal }`);
   }
-  return [true, ifGiven(prefixBytes, (bytes) => whole(bytes, of("prefixBytes"), 1, 247)), granularity];
+  const prefix = ifGiven(prefixBytes, (bytes) => whole(bytes, of("prefixBytes"), 1, 247));
+  return [true, prefix, granularity, flag(conceal, of("conceal"))];
 }

@@ -6,6 +6,7 @@ import { openSocket } from "./node-socket.js";
 import type { ConnectOptions } from "./types.js";
 
 export * from "./api.js";
+export { folderCache } from "./folder-cache.js";
 
 /** Connects to a POPE server. The key or passphrase never leaves this client. */
 export function connect(url: string | URL, options?: ConnectOptions): Promise<Database> {

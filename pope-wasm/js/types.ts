@@ -14,13 +14,16 @@ interface Column<Type, Index> {
 }
 
 /** With a granularity, in the field's own unit, the index leaves the values of one granule in random order. */
-type ScalarIndex<Step> = boolean | { readonly granularity: Step };
+type ScalarIndex<Step> = IndexWith<{ readonly granularity: Step }>;
+
+/** With `conceal`, the client keeps the index's labels, and the server learns only which rows are fetched. */
+type IndexWith<Setting> = boolean | { readonly conceal: boolean } | (Setting & { readonly conceal?: boolean | undefined });
 
 /** One field of a schema. */
 export type FieldDefinition =
   | Column<"number" | "bigint" | "date" | "timestamp", ScalarIndex<number | bigint>>
   | (Column<"decimal", ScalarIndex<number | string>> & { readonly scale: number })
-  | Column<"text", boolean | { readonly prefixBytes: number }>
+  | Column<"text", IndexWith<{ readonly prefixBytes: number }>>
   | Column<"boolean" | "bytes" | "json", false>;
 
 /** A schema: fields by name. As a type argument, it stands for a schema unknown to the compiler. */
@@ -118,7 +121,7 @@ export type Bounds<D extends FieldDefinition = FieldDefinition> =
 export type Order = "asc" | "desc" | "any";
 
 export interface Progress {
-  phase: "insert" | "split" | "fetch" | "delete" | "update" | "rekey";
+  phase: "insert" | "split" | "fetch" | "delete" | "update" | "rekey" | "index" | "stream";
   done: number;
   /** Undefined while it is not known, as for a stream. */
   total: number | undefined;
@@ -148,6 +151,13 @@ export interface WasmOptions {
   wasm?: string | object | undefined;
 }
 
+/** Somewhere to keep sealed local indexes between runs. A name is letters, digits and `-`. */
+export interface IndexCache {
+  /** The bytes that were last set under the name, if any. */
+  get(name: string): Promise<Uint8Array | null | undefined>;
+  set(name: string, bytes: Uint8Array): Promise<unknown>;
+}
+
 export interface ConnectOptions extends Secret, WasmOptions {
   /** A function is called again whenever the token is about to expire. */
   token?: string | (() => string | Promise<string>) | undefined;
@@ -159,6 +169,10 @@ export interface ConnectOptions extends Secret, WasmOptions {
   pivotCache?: number | undefined;
   /** The most distinct pivots that this connection compares against. */
   leakageBudget?: number | undefined;
+  /** The bytes that the local indexes of concealed fields may take together. */
+  indexMemory?: number | undefined;
+  /** Keeps local indexes between runs: `indexedDbCache()`, `folderCache(path)`, or your own. */
+  indexCache?: IndexCache | undefined;
   onStatus?: ((status: Status) => void) | undefined;
   /** Cancels connecting. It has no effect once connected. */
   signal?: AbortSignal | undefined;
@@ -186,7 +200,7 @@ export interface Page<F extends Fields = Fields> {
 }
 
 export interface RekeyOptions extends CallOptions {
-  /** The whole new schema. It may add indexes and nullable fields. */
+  /** The whole new schema. It may add indexes and nullable fields, and conceal indexes. */
   fields?: Fields | undefined;
   /** Leaves out the rows that fail authentication, instead of failing. */
   skipDamaged?: boolean | undefined;
@@ -220,6 +234,8 @@ export interface Leakage {
   unrouted: number;
   /** The sizes of the unsorted buckets in order, with neighbours summed to at most 512 entries. */
   buckets: number[];
+  /** For a concealed index, the distinct rows that this connection has fetched through it. */
+  fetchedRows?: number;
 }
 
 /** A row as the server stores it. */

@@ -23,10 +23,13 @@ impl Collection {
         self.0.opened().settings.fanout
     }
 
-    /// For each field in row order: its name, type, scale, whether it is nullable, and its index.
-    #[wasm_bindgen(unchecked_return_type = "[string, string, number, boolean, unknown][]")]
+    /// For each field in row order: its name, type, scale, whether it is nullable, its index, and
+    /// whether that is concealed.
+    #[wasm_bindgen(unchecked_return_type = "[string, string, number, boolean, unknown, boolean][]")]
     pub fn fields(&self) -> JsValue {
-        list(&self.0.opened().schema.fields().iter().map(describe).collect::<Vec<_>>())
+        let schema = &self.0.opened().schema;
+        let describe = |field: &Field| describe(field, schema.conceals(&field.name));
+        list(&schema.fields().iter().map(describe).collect::<Vec<_>>())
     }
 
     #[wasm_bindgen(js_name = checkOpen)]
@@ -60,7 +63,7 @@ impl Collection {
 }
 
 /// An index is a boolean, or else its one setting.
-fn describe(field: &Field) -> JsValue {
+fn describe(field: &Field, concealed: bool) -> JsValue {
     let scale = if let Type::Decimal { scale } = field.kind { scale } else { 0 };
     let index = match &field.index {
         None => JsValue::FALSE,
@@ -69,5 +72,5 @@ fn describe(field: &Field) -> JsValue {
         Some(Indexing::Granularity(step)) => to_js(step),
     };
     let (name, kind) = (field.name.as_str().into(), field.kind.name().into());
-    list(&[name, kind, scale.into(), field.nullable.into(), index])
+    list(&[name, kind, scale.into(), field.nullable.into(), index, concealed.into()])
 }

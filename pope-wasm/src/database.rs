@@ -2,6 +2,7 @@
 
 use crate::collection::Collection;
 use crate::error::Outcome;
+use crate::index_cache::CheckedCache;
 use crate::platform::{Web, local};
 use crate::secret::Secret;
 use crate::task::{Task, list, numbers};
@@ -30,6 +31,10 @@ extern "C" {
     fn pivot_cache(this: &Settings) -> Option<f64>;
     #[wasm_bindgen(method, getter, js_name = leakageBudget)]
     fn leakage_budget(this: &Settings) -> Option<f64>;
+    #[wasm_bindgen(method, getter, js_name = indexMemory)]
+    fn index_memory(this: &Settings) -> Option<f64>;
+    #[wasm_bindgen(method, getter, js_name = indexCache)]
+    fn index_cache(this: &Settings) -> Option<CheckedCache>;
     #[wasm_bindgen(method, getter, js_name = onStatus)]
     fn on_status(this: &Settings) -> Option<Function>;
 }
@@ -107,6 +112,8 @@ fn options(settings: &Settings) -> Options {
         sort_memory: size(settings.sort_memory(), defaults.sort_memory),
         pivot_cache: size(settings.pivot_cache(), defaults.pivot_cache),
         leakage_budget: settings.leakage_budget().map(|pivots| pivots as u64),
+        index_memory: size(settings.index_memory(), defaults.index_memory),
+        index_cache: settings.index_cache().map(CheckedCache::shared),
         on_status: settings.on_status().map(SendWrapper::new).map(|callback| {
             let report = move |status: Status| {
                 let _ = callback.call1(&JsValue::NULL, &status.as_str().into());

@@ -20,6 +20,7 @@
 mod collection;
 mod database;
 mod error;
+mod index_cache;
 mod insert;
 mod platform;
 mod query;

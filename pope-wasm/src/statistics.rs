@@ -41,9 +41,10 @@ impl Collection {
         })
     }
 
-    /// Gives rows, pivots, incomparable pairs, their fraction, unrouted rows, and buckets.
+    /// Gives rows, pivots, incomparable pairs, their fraction, unrouted rows, buckets, and for a
+    /// concealed index the rows fetched.
     #[wasm_bindgen(
-        unchecked_return_type = "Promise<[number, number, number, number, number, number[]]>"
+        unchecked_return_type = "Promise<[number, number, number, number, number, number[], number | undefined]>"
     )]
     pub fn leakage(&self, task: &Task, field: String) -> Promise {
         let collection = self.0.clone();
@@ -56,6 +57,7 @@ impl Collection {
                 leakage.incomparable_fraction().into(),
                 number(leakage.unrouted),
                 numbers(&leakage.buckets),
+                leakage.fetched_rows.map_or(JsValue::UNDEFINED, number),
             ]))
         })
     }

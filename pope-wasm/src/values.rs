@@ -97,10 +97,10 @@ impl<'a> Values<'a> {
         Ok(bounds)
     }
 
-    /// For each field: its name, type, scale, whether it is nullable and indexed, its `prefixBytes`
-    /// and its granularity.
+    /// For each field: its name, type, scale, whether it is nullable and indexed, its `prefixBytes`,
+    /// its granularity, and whether it is concealed.
     pub fn schema(mut self) -> Result<Arc<Schema>> {
-        let mut fields = Vec::new();
+        let (mut fields, mut concealed) = (Vec::new(), Vec::new());
         while !self.is_empty() {
             let (name, kind) = (self.value()?, self.value()?);
             let scale = self.value()?.as_f64().ok_or_else(misuse)? as u8;
@@ -124,9 +124,12 @@ impl<'a> Values<'a> {
                 (Value::Bool(true), ..) => Some(Indexing::Default),
                 _ => None,
             };
+            if self.value()? == Value::Bool(true) {
+                concealed.push(field.name.clone());
+            }
             fields.push(field);
         }
-        Ok(Arc::new(Schema::new(fields)?))
+        Ok(Arc::new(Schema::new(fields)?.concealing(concealed)?))
     }
 }
 

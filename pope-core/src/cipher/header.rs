@@ -8,7 +8,7 @@
 
 use super::passphrase::Stretch;
 use super::schedule::{DataKey, ResumeSecret};
-use super::{CursorSealer, Key, Opener, Random, Resume, Sealer, Secret};
+use super::{CacheSealer, CursorSealer, Key, Opener, Random, Resume, Sealer, Secret};
 use crate::protocol::{Bytes, CollectionId, Epoch, Settings, Target, varint};
 use crate::schema::Schema;
 use crate::{Code, Error, Result, limits};
@@ -83,6 +83,10 @@ impl Header {
 
     pub fn opener(&self, id: &CollectionId) -> Opener {
         Opener::new(&self.data, id, self.schema.clone())
+    }
+
+    pub fn cache_sealer(&self, id: &CollectionId) -> CacheSealer {
+        CacheSealer(self.data.cache_key(id))
     }
 
     pub fn cursor_sealer(&self, id: &CollectionId) -> CursorSealer {

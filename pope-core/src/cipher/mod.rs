@@ -9,10 +9,12 @@
 //! | [`Sealer`] | Turn plain rows into sealed rows and labels |
 //! | [`Opener`] | Authenticate and read sealed rows and labels |
 //! | [`CursorSealer`] | Seal and open the cursors of pages |
+//! | [`CacheSealer`] | Seal and open the local indexes that an application keeps |
 //! | [`Resume`] | Repeat the writes of one resumable insert |
 //!
 //! Whatever needs randomness is handed a [`Random`].
 
+mod cache;
 mod cursor;
 mod header;
 mod key;
@@ -27,6 +29,7 @@ mod tests;
 #[doc(hidden)]
 pub mod vectors;
 
+pub use cache::{CacheEntry, CacheSealer};
 pub use cursor::CursorSealer;
 pub use header::Header;
 pub use key::{Key, Secret, generate_key};

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! master key    + header's nonce -> header key, key check
-//! data key      + collection id  -> row key, cursor key, a label key for each index
+//! data key      + collection id  -> row key, cursor key, cache key, a label key for each index
 //! resume secret + insert's id    -> insert key
 //! insert key                     -> plan key, content key, version 1 digest key
 //! insert key    + window         -> window key, shuffle seed, first row id, write ids
@@ -38,6 +38,8 @@ roles! {
     LabelKey, 64;
     /// Seals the cursors of pages.
     CursorKey, 32;
+    /// Seals the local indexes that an application keeps between runs.
+    CacheKey, 32;
     /// The root of the keys of resumable inserts. It outlives a rekey.
     ResumeSecret, 32;
     /// The root of the keys of one resumable insert.
@@ -68,6 +70,10 @@ impl DataKey {
 
     pub fn cursor_key(&self, id: &CollectionId) -> CursorKey {
         CursorKey(derive(&self.0, id, "token key", &[]))
+    }
+
+    pub fn cache_key(&self, id: &CollectionId) -> CacheKey {
+        CacheKey(derive(&self.0, id, "cache key", &[]))
     }
 
     pub fn label_key(&self, id: &CollectionId, index: u8) -> LabelKey {

@@ -32,6 +32,11 @@ impl Interval {
         !is_below(label, &self.lo) && is_below(label, &self.hi)
     }
 
+    /// Whether all of it lies below a label.
+    pub fn is_below(&self, label: &[u8]) -> bool {
+        !is_below(label, &self.hi)
+    }
+
     pub fn start_at(&mut self, point: Point) {
         if self.lo.as_ref().is_some_and(|lo| is_below(lo, &point)) {
             self.lo = point;

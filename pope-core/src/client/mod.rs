@@ -3,6 +3,7 @@
 //! To cancel a call, drop its future.
 
 mod collection;
+mod concealed;
 mod database;
 mod interval;
 mod link;
@@ -14,7 +15,9 @@ mod rekey;
 mod split;
 mod write;
 
+use crate::sync::lock;
 pub use collection::{Collection, Opened};
+pub use concealed::IndexCache;
 pub use database::{Database, Definition};
 pub use link::{ATTEMPTS, Call, Inbox, Link, Stats, Status, TokenSource};
 pub use options::Options;
@@ -28,7 +31,7 @@ pub use write::{InsertOptions, Window, Writer};
 pub struct Progress {
     /// What the call is doing.
     pub phase: Phase,
-    /// The rows, or for a split the labels, dealt with so far.
+    /// The rows, or the labels of a split or an index, dealt with so far.
     pub done: u64,
     /// How many there are in all, if that is known.
     pub total: Option<u64>,
@@ -50,6 +53,10 @@ pub enum Phase {
     Update,
     /// Re-encrypting rows.
     Rekey,
+    /// Reading the labels of a concealed index, to keep them.
+    Index,
+    /// Reading the labels of a concealed index that does not fit in the memory for local indexes.
+    Stream,
 }
 
 impl Phase {
@@ -62,14 +69,11 @@ impl Phase {
             Self::Delete => "delete",
             Self::Update => "update",
             Self::Rekey => "rekey",
+            Self::Index => "index",
+            Self::Stream => "stream",
         }
     }
 }
 
 /// Called with no lock held, so it may use the client.
 pub type OnProgress<'a> = &'a (dyn Fn(Progress) + Send + Sync);
-
-/// No invariant here spans a point that can panic, so a poisoned lock is still good.
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

@@ -1,5 +1,6 @@
 //! The settings of a connection.
 
+use super::IndexCache;
 use super::link::{LinkOptions, Status, TokenSource};
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,6 +17,10 @@ pub struct Options {
     pub pivot_cache: usize,
     /// The most distinct pivots that this connection compares against.
     pub leakage_budget: Option<u64>,
+    /// The bytes that the local indexes of concealed fields may take together.
+    pub index_memory: usize,
+    /// Where to keep local indexes between runs.
+    pub index_cache: Option<Arc<dyn IndexCache>>,
     /// Called with no lock held, so it may use the client.
     pub on_status: Option<Arc<dyn Fn(Status) + Send + Sync>>,
 }
@@ -28,6 +33,8 @@ impl Default for Options {
             sort_memory: 64 << 20,
             pivot_cache: 262_144,
             leakage_budget: None,
+            index_memory: 256 << 20,
+            index_cache: None,
             on_status: None,
         }
     }

@@ -6,6 +6,7 @@ mod check;
 mod checkpoint;
 mod collection;
 mod compact;
+mod concealed;
 mod context;
 mod descent;
 mod errors;
@@ -94,6 +95,16 @@ impl Engine {
             Request::Successors { target, since, positions } => {
                 let reading = self.find(&target).await?.read(&target, None).await?;
                 let outcome = reading.successors(since, &positions, exchange).await;
+                return reading.reclassify_storage_error(outcome).await;
+            }
+            Request::CatchUp { target, index, since, snapshot } => {
+                let reading = self.find(&target).await?.read(&target, snapshot).await?;
+                let outcome = reading.catch_up(index, since, exchange).await;
+                return reading.reclassify_storage_error(outcome).await;
+            }
+            Request::Fetch { target, snapshot, positions } => {
+                let reading = self.find(&target).await?.read(&target, Some(snapshot)).await?;
+                let outcome = reading.fetch(&positions, exchange).await;
                 return reading.reclassify_storage_error(outcome).await;
             }
             _ => return Err(malformed("request")),

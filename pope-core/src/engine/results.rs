@@ -16,6 +16,18 @@ const FRAME_ROWS: usize = 4096;
 /// How long a reader may pause. One that comes back later resumes with a new call.
 const PATIENCE: Duration = Duration::from_secs(3600);
 
+/// What a result has for each of its positions.
+pub(super) enum Payload {
+    Rows,
+    /// One column of the row's labels.
+    Labels(Range<usize>),
+    /// The same, but nothing for a position below `from`.
+    NewLabels {
+        column: Range<usize>,
+        from: u64,
+    },
+}
+
 impl Reading {
     pub async fn scan(
         &self,
@@ -43,23 +55,29 @@ impl Reading {
         }
         let counts = vec![snapshot.rows.saturating_sub(snapshot.deletes)];
         let summary = Summary { counts, ..self.summary(live.len()) };
-        self.send_rows(summary, live, None, exchange).await
+        self.send_rows(summary, live, Payload::Rows, exchange).await
     }
 
-    /// Sends the rows at these positions, or only one column of their labels. It then keeps the
-    /// snapshot until the client lets go, unless the summary releases it and one frame is enough.
+    /// Sends a result with these positions. It then keeps the snapshot
+    /// until the client lets go, unless the summary releases it and one frame is enough.
     pub async fn send_rows(
         &self,
         summary: Summary,
         mut positions: RoaringTreemap,
-        column: Option<Range<usize>>,
+        payload: Payload,
         exchange: &mut dyn Exchange,
     ) -> Result<()> {
         let context = self.log.context();
         let (mut summary, mut unconsumed) = (Some(summary), VecDeque::new());
         loop {
             let next: Vec<u64> = positions.iter().take(FRAME_ROWS).collect();
-            let (count, batch) = self.gather(&next, &column).await?;
+            let (count, batch) = match &payload {
+                Payload::Rows => self.gather(&next, None).await?,
+                Payload::Labels(column) => self.gather(&next, Some(column)).await?,
+                Payload::NewLabels { column, from } => {
+                    self.gather_new_labels(&next, column, *from, FRAME_BYTES).await?
+                }
+            };
             let sent = Positions::new(&next[..count]);
             positions.remove_range(..next[..count].last().map_or(0, |last| last + 1));
             drop(next);
@@ -89,7 +107,7 @@ impl Reading {
     async fn gather(
         &self,
         positions: &[u64],
-        column: &Option<Range<usize>>,
+        column: Option<&Range<usize>>,
     ) -> Result<(usize, Batch)> {
         let (mut rows, mut labels, mut count) = (BatchBuilder::default(), Vec::new(), 0);
         for page in self.log.pages(positions).await? {

@@ -4,6 +4,7 @@ use super::collection::Reading;
 use super::descent::Descent;
 use super::host::Exchange;
 use super::index::{Locked, contain};
+use super::results::Payload;
 use crate::Result;
 use crate::protocol::{
     Bytes, Direction, Goal, Hint, Leakage, PivotName, Search, Summary, Take, malformed,
@@ -11,7 +12,6 @@ use crate::protocol::{
 use crate::tree::{Frontier, Gap, NodeId, PivotId, Pursuit, ROOT, Tree, View};
 use roaring::RoaringTreemap;
 use std::collections::HashMap;
-use std::ops::Range;
 
 /// How a goal stands with the tree as it is.
 #[derive(Default)]
@@ -28,17 +28,17 @@ struct Course {
 
 impl Reading {
     pub async fn search(&self, search: Search, exchange: &mut dyn Exchange) -> Result<()> {
-        let (summary, positions, column) = contain(self.find_rows(search, exchange)).await?;
-        self.send_rows(summary, positions, column, exchange).await
+        let (summary, positions, payload) = contain(self.find_rows(search, exchange)).await?;
+        self.send_rows(summary, positions, payload, exchange).await
     }
 
-    /// Splits the tree as far as the goal needs. Gives the result's summary and positions, and the
-    /// column of labels to send if whole rows are not needed.
+    /// Splits the tree as far as the goal needs. Gives the result's summary and positions, and what to
+    /// send for each.
     async fn find_rows(
         &self,
         search: Search,
         exchange: &mut dyn Exchange,
-    ) -> Result<(Summary, RoaringTreemap, Option<Range<usize>>)> {
+    ) -> Result<(Summary, RoaringTreemap, Payload)> {
         let Search { goal, endpoints, .. } = &search;
         let expected = match goal {
             Goal::Range { lower, upper, .. } => Some(usize::from(*lower) + usize::from(*upper)),
@@ -109,8 +109,9 @@ impl Reading {
         let released =
             whole && matches!(goal, Goal::Range { take: Some(take), .. } if take.release);
         let summary = Summary { counts, below, above, released, ..self.summary(positions.len()) };
-        let column = (!whole_rows).then(|| index.column.clone());
-        Ok((summary, positions, column))
+        let payload =
+            if whole_rows { Payload::Rows } else { Payload::Labels(index.column.clone()) };
+        Ok((summary, positions, payload))
     }
 
     /// The partial order that the tree shows, with the whole log in it.

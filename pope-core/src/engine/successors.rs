@@ -6,6 +6,7 @@
 use super::collection::Reading;
 use super::host::Exchange;
 use super::log::add_positions;
+use super::results::Payload;
 use crate::protocol::{Positions, Snapshot, malformed};
 use crate::store::Removal;
 use crate::store::format::damaged;
@@ -48,7 +49,7 @@ impl Reading {
         if live != ends {
             return Err(forgotten());
         }
-        self.send_rows(self.summary(live.len()), live, None, exchange).await
+        self.send_rows(self.summary(live.len()), live, Payload::Rows, exchange).await
     }
 
     /// The position of the row that replaced the one which this delete took, if any did. Deletes

@@ -79,6 +79,25 @@ pub enum Request {
     /// of replacements. That is the row itself if it is still live, and nothing if the chain ends
     /// in a delete. Fails with `CONFLICT` if the server no longer knows. It came with [`V2`].
     Successors { target: Target, since: Snapshot, positions: Positions },
+    /// Brings a client's copy of an index's labels from `since` to `snapshot`, or by default to now.
+    /// Gets `Rows` with no counts. A position below `since.rows` is of a row that has been deleted,
+    /// and comes alone. Any other is of a new row, and comes with its label.
+    CatchUp { target: Target, index: u8, since: Snapshot, snapshot: Option<Snapshot> },
+    /// Gets `Rows` with no counts: those at these positions, which were live at `snapshot`.
+    Fetch { target: Target, snapshot: Snapshot, positions: Positions },
+}
+
+impl Request {
+    /// Whether a server that lacks [`V2`] could not read it.
+    pub fn needs_v2(&self) -> bool {
+        match self {
+            Self::Search(Search { snapshot, .. }) | Self::Scan { snapshot, .. } => {
+                snapshot.is_some_and(|snapshot| snapshot.mark.is_some())
+            }
+            Self::Successors { .. } | Self::CatchUp { .. } | Self::Fetch { .. } => true,
+            _ => false,
+        }
+    }
 }
 
 /// A message from the server.

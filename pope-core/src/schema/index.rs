@@ -25,6 +25,7 @@ pub struct Index {
     pub(super) name: String,
     pub(super) kind: Type,
     pub(super) nullable: bool,
+    pub(super) concealed: bool,
     grain: Grain,
     /// The type and nullability of each field before this one.
     preceding: Vec<(Type, bool)>,
@@ -34,12 +35,17 @@ impl Index {
     pub(super) fn new(number: u8, before: &[Field], field: &Field, grain: Grain) -> Self {
         let preceding = before.iter().map(|field| (field.kind, field.nullable)).collect();
         let Field { name, kind, nullable, .. } = field.clone();
-        Self { number, name, kind, nullable, grain, preceding }
+        Self { number, name, kind, nullable, concealed: false, grain, preceding }
     }
 
     /// The index's number in requests.
     pub fn number(&self) -> u8 {
         self.number
+    }
+
+    /// Whether the client keeps its labels, and compares none for the server.
+    pub fn is_concealed(&self) -> bool {
+        self.concealed
     }
 
     /// The position of its field in the schema.

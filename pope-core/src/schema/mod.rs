@@ -59,6 +59,32 @@ impl Schema {
         Ok(Self { fields, indexes })
     }
 
+    /// Conceals the indexes of these fields.
+    pub fn concealing(mut self, names: impl IntoIterator<Item: AsRef<str>>) -> Result<Self> {
+        for name in names {
+            let position = self.field_position(name.as_ref())?;
+            let index = self.indexes.iter_mut().find(|index| index.field() == position);
+            index
+                .ok_or_else(|| self.fields[position].invalid("has no index to conceal"))?
+                .concealed = true;
+        }
+        Ok(self)
+    }
+
+    /// The names of the fields whose indexes are concealed.
+    pub fn concealed(&self) -> impl Iterator<Item = &str> {
+        self.indexes.iter().filter(|index| index.concealed).map(|index| index.name.as_str())
+    }
+
+    pub fn conceals(&self, name: &str) -> bool {
+        self.concealed().any(|concealed| concealed == name)
+    }
+
+    /// Whether the two have the same settings and the same layout of rows.
+    pub(crate) fn is_identical(&self, other: &Self) -> bool {
+        self.fields == other.fields && self.concealed().eq(other.concealed())
+    }
+
     /// The fields, in the order of a row.
     pub fn fields(&self) -> &[Field] {
         &self.fields
@@ -102,6 +128,13 @@ impl Schema {
             if stored.grain()? != field.grain()? {
                 return Err(mismatch(field, "is indexed differently in the stored schema"));
             }
+            match (self.conceals(&field.name), given.conceals(&field.name)) {
+                (true, false) => return Err(mismatch(field, "is concealed in the stored schema")),
+                (false, true) => {
+                    return Err(mismatch(field, "is not concealed in the stored schema"));
+                }
+                _ => {}
+            }
         }
         match given.fields.iter().find(|field| self.position(&field.name).is_none()) {
             Some(extra) => Err(mismatch(extra, "is not in the stored schema")),
@@ -109,12 +142,13 @@ impl Schema {
         }
     }
 
-    /// The schema that a rekey to `wanted` gives, which may only add indexes and nullable fields.
+    /// The schema that a rekey to `wanted` gives, which may only add or conceal indexes, and add
+    /// nullable fields.
     ///
     /// Old fields keep their place and new ones follow, so that a row changes only at its end.
     #[doc(hidden)]
     pub fn extend(&self, wanted: &Self) -> Result<Self> {
-        const RULE: &str = "rekey can only add indexes and nullable fields";
+        const RULE: &str = "rekey can only add indexes and nullable fields, and conceal indexes";
         let refuse = |field: &Field, why: &str| {
             Err(Code::SchemaMismatch.error(about(&field.name, &format!("{why}: {RULE}"))))
         };
@@ -122,6 +156,9 @@ impl Schema {
         for (stored, field) in self.pair_with(wanted)? {
             if stored.index.is_some() && stored.grain()? != field.grain()? {
                 return refuse(field, "must keep its index");
+            }
+            if self.conceals(&field.name) && !wanted.conceals(&field.name) {
+                return refuse(field, "must stay concealed");
             }
             fields.push(field.clone());
         }
@@ -131,7 +168,7 @@ impl Schema {
             }
             fields.push(field.clone());
         }
-        Self::new(fields)
+        Self::new(fields)?.concealing(wanted.concealed())
     }
 
     /// Each stored field with its namesake in `given`, which must hold the same values.

@@ -22,6 +22,8 @@ const NULLABLE: u8 = 1;
 const INDEXED: u8 = 2;
 /// A varint follows: the prefix's bytes, the granule's ordinals, or the bits of its width.
 const GRAINED: u8 = 4;
+/// Version 1 does not know this flag, and so refuses the collection instead of sorting for the server.
+const CONCEALED: u8 = 8;
 
 impl Schema {
     pub(crate) fn write(&self, out: &mut Vec<u8>) {
@@ -40,7 +42,8 @@ impl Schema {
                 (_, Some(Grain::Steps(steps))) => (INDEXED | GRAINED, Some(steps as u64)),
                 (_, Some(Grain::Width(width))) => (INDEXED | GRAINED, Some(width.to_bits())),
             };
-            out.extend_from_slice(&[number as u8, scale, nullable | index]);
+            let concealed = if self.conceals(&field.name) { CONCEALED } else { 0 };
+            out.extend_from_slice(&[number as u8, scale, nullable | index | concealed]);
             if let Some(grain) = grain {
                 varint::put(out, grain);
             }
@@ -50,18 +53,23 @@ impl Schema {
     /// Takes a schema off the front, unless it has something that this version does not know.
     pub(crate) fn read(input: &mut &[u8]) -> Option<Self> {
         let count = varint::take(input).filter(|&count| count <= limits::FIELDS as u64)?;
-        Self::new((0..count).map(|_| read_field(input)).collect::<Option<_>>()?).ok()
+        let fields: Vec<_> = (0..count).map(|_| read_field(input)).collect::<Option<_>>()?;
+        let concealed =
+            fields.iter().filter(|(_, concealed)| *concealed).map(|(field, _)| &field.name);
+        let schema = Self::new(fields.iter().map(|(field, _)| field.clone()).collect()).ok()?;
+        schema.concealing(concealed).ok()
     }
 }
 
-fn read_field(input: &mut &[u8]) -> Option<Field> {
+/// A field, and whether its index is concealed.
+fn read_field(input: &mut &[u8]) -> Option<(Field, bool)> {
     let name = str::from_utf8(varint::take_bytes(input)?).ok()?.into();
     let &[number, scale, flags] = input.split_off(..3)? else { return None };
     let kind = match *TYPES.get(usize::from(number))? {
         Type::Decimal { .. } => Type::Decimal { scale },
         kind => kind,
     };
-    let index = match flags & !NULLABLE {
+    let index = match flags & !(NULLABLE | CONCEALED) {
         0 => None,
         INDEXED => Some(Indexing::Default),
         flags if flags == INDEXED | GRAINED => {
@@ -74,5 +82,5 @@ fn read_field(input: &mut &[u8]) -> Option<Field> {
         }
         _ => return None,
     };
-    Some(Field { name, kind, nullable: flags & NULLABLE != 0, index })
+    Some((Field { name, kind, nullable: flags & NULLABLE != 0, index }, flags & CONCEALED != 0))
 }

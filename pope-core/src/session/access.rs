@@ -96,6 +96,8 @@ impl Need {
             Request::Search(search) => ("read rows", READERS, Some(&search.target.name)),
             Request::Scan { target, .. }
             | Request::Successors { target, .. }
+            | Request::CatchUp { target, .. }
+            | Request::Fetch { target, .. }
             | Request::Leakage { target, .. } => ("read rows", READERS, Some(&target.name)),
             Request::ChangeHeader { target, .. } | Request::Rekey { target, .. } => {
                 ("change a collection's key", &[Admin], Some(&target.name))

@@ -94,7 +94,11 @@ impl Connection {
         let serial = state.opened;
         let brief = !matches!(
             request,
-            Request::Search(_) | Request::Scan { .. } | Request::Successors { .. }
+            Request::Search(_)
+                | Request::Scan { .. }
+                | Request::Successors { .. }
+                | Request::CatchUp { .. }
+                | Request::Fetch { .. }
         );
         let inbox = VecDeque::new();
         let slot = Slot { serial, need, inbox, inbox_bytes: 0, waker: None, parked: false, brief };

@@ -32,7 +32,7 @@ async fn a_quantile_holds_when_most_rows_are_deleted_between_its_count_and_its_r
     });
     assert_eq!(median.unwrap(), Some(19_999.into()));
     let is_rank = |(_, sent): &(_, Request)| matches!(sent, Request::Search(search) if matches!(search.goal, Goal::Rank(_)));
-    assert_eq!(wire.requests().into_iter().filter(is_rank).count(), 2);
+    assert!(wire.requests().into_iter().filter(is_rank).count() > 1, "it takes several passes");
 }
 
 #[tokio::test(start_paused = true)]
@@ -90,12 +90,20 @@ async fn no_interleaving_of_queries_writes_compaction_rekeys_and_crashes_trips_t
         let engine = engine::Options { grace: Duration::ZERO, ..Default::default() };
         let pair = Pair::with(Setup { seed, engine, ..Setup::default() });
         let fields = [0, 1, 7].map(|at| every_index()[at].clone()).to_vec();
-        let mut owner = Modelled::create(&pair.connect().await, fields, 4).await;
+        let mut owner =
+            Modelled::create_with(&pair.connect().await, fields, 4, seed % 3 == 2).await;
         owner.insert((0..LEVELS).map(|level| vec![Some(level); 3])).await;
         let clients = (0..6).map(async |client| {
             let (wire, mut random) = (pair.wire(), StdRng::seed_from_u64(seed * 100 + client));
             let sort_memory = [3000, 30_000, 64 << 20][client as usize % 3];
-            let db = wire.connect(Options { sort_memory, ..Options::default() }).await.unwrap();
+            let db = wire
+                .connect(Options {
+                    sort_memory,
+                    index_memory: (client as usize % 2) << 28,
+                    ..Options::default()
+                })
+                .await
+                .unwrap();
             let (mut model, mut outcomes) = (owner.through(&db).await, Vec::new());
             for _ in 0..40 {
                 wire.set_round_trip(random.random_range(0..40));

@@ -2,11 +2,13 @@
 
 mod chosen_pivots;
 mod collections;
+mod concealed;
 mod concurrency;
 mod false_alarms;
 mod forged;
 mod frames;
 mod guard;
+mod index_cache;
 mod link;
 mod model;
 mod passed_over;

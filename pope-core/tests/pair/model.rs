@@ -34,6 +34,18 @@ struct Run {
 impl Run {
     /// The seed also chooses the sizes of the caches and of the sort memory, tiny ones included.
     async fn start(seed: u64, fields: Vec<Field>, fanout: u8, shape: Shape, batch: usize) -> Self {
+        Self::start_with(seed, fields, fanout, shape, batch, None).await
+    }
+
+    /// With `index_memory`, every index is concealed.
+    async fn start_with(
+        seed: u64,
+        fields: Vec<Field>,
+        fanout: u8,
+        shape: Shape,
+        batch: usize,
+        index_memory: Option<usize>,
+    ) -> Self {
         println!("seed {seed}, L = {fanout}, {shape:?}");
         let mut random = StdRng::seed_from_u64(seed);
         let cache_bytes = if random.random() { 16 << 10 } else { 64 << 20 };
@@ -45,10 +57,16 @@ impl Run {
         let options = Options {
             sort_memory: [2000, 20_000, 64 << 20][random.random_range(0..3)],
             pivot_cache: [0, 50, 1 << 18][random.random_range(0..3)],
+            index_memory: index_memory.unwrap_or(0),
             ..Options::default()
         };
-        let model =
-            Modelled::create(&pair.wire().connect(options).await.unwrap(), fields, fanout).await;
+        let model = Modelled::create_with(
+            &pair.wire().connect(options).await.unwrap(),
+            fields,
+            fanout,
+            index_memory.is_some(),
+        )
+        .await;
         Self { pair, model, random, shape, batch, drawn: 0 }
     }
 
@@ -214,6 +232,28 @@ async fn every_type_of_index_matches_the_model() {
     {
         for seed in seeds(100 + case) {
             Run::start(seed, every_index(), fanout, shape, 25).await.run(200).await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn concealed_indexes_match_the_model_whether_they_are_kept_or_streamed() {
+    // No memory, enough for some of the indexes, and enough for all.
+    let cases =
+        [0, 30_000, 256 << 20].into_iter().flat_map(|bytes| SHAPES.map(|shape| (bytes, shape)));
+    for (case, (bytes, shape)) in cases.enumerate() {
+        for seed in seeds(200 + case) {
+            Run::start_with(seed, every_index(), 32, shape, 25, Some(bytes)).await.run(120).await;
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn local_indexes_of_many_chunks_match_the_model() {
+    for (case, shape) in SHAPES.into_iter().enumerate() {
+        for seed in seeds(300 + case) {
+            let fields = vec![every_index()[if case % 2 == 0 { 0 } else { 6 }].clone()];
+            Run::start_with(seed, fields, 32, shape, 1500, Some(256 << 20)).await.run(30).await;
         }
     }
 }

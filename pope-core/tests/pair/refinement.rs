@@ -28,7 +28,7 @@ async fn inserts_and_scans_reveal_no_order() {
     model.query(0, Range::ALL, Order::Ascending, None).await;
     let leakage = model.collection.leakage("number").await.unwrap();
     assert_eq!(
-        (leakage.pivots, leakage.incomparable_fraction(), leakage.buckets),
+        (leakage.pivots, leakage.incomparable_fraction(), leakage.order.buckets),
         (0, 1.0, vec![1000])
     );
     assert_eq!(model.collection.link().stats().labels, 0);

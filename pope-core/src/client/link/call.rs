@@ -145,7 +145,7 @@ impl Turn<'_> {
         }
         let place = self.place(&state);
         if state.ready && place.unwrap_or(state.queue.len()) < state.room() {
-            if state.features & V2 == 0 && matches!(request, Request::Successors { .. }) {
+            if state.features & V2 == 0 && request.needs_v2() {
                 return Poll::Ready(Err(Code::UnsupportedVersion
                     .error("the call needs a newer server than this one; upgrade the server")));
             }

@@ -4,8 +4,8 @@
 //! What a server may ask the client to compare is the business of `split/guard.rs`.
 
 use crate::protocol::{
-    Batch, Bytes, CollectionInfo, Goal, Leakage, Rekey, Reply, Request, Rows, SealedRow, Snapshot,
-    Summary, Written, malformed,
+    Batch, Bytes, CollectionInfo, Goal, Leakage, Positions, Rekey, Reply, Request, Rows, SealedRow,
+    Snapshot, Summary, Written, malformed,
 };
 use crate::{Code, Error, Result, limits};
 
@@ -70,6 +70,7 @@ impl Expected {
         let asked = |snapshot, from, most_rows, counts| {
             Self::StepOrResult(Asked { snapshot, from, most_rows, counts })
         };
+        let count = |positions: &Positions| positions.parse().map_or(0, |all| all.len() as u64);
         match request {
             Request::List { after } => Self::Names { after: after.clone() },
             Request::Rekey { step, .. } => {
@@ -86,8 +87,11 @@ impl Expected {
             &Request::Scan { snapshot, from, limit, .. } => asked(snapshot, from, limit, 1),
             // A row that replaces another is newer than any snapshot in which that one was live.
             Request::Successors { since, positions, .. } => {
-                let chains = positions.parse().map_or(0, |positions| positions.len() as u64);
-                asked(None, since.rows, Some(chains), 0)
+                asked(None, since.rows, Some(count(positions)), 0)
+            }
+            &Request::CatchUp { snapshot, .. } => asked(snapshot, 0, None, 0),
+            Request::Fetch { snapshot, positions, .. } => {
+                asked(Some(*snapshot), 0, Some(count(positions)), 0)
             }
             _ => Self::Single,
         }

@@ -99,10 +99,9 @@ impl Reader {
                 }
             }
             open.push(last_open);
-            let whole_rows = open.contains(&true);
-            let mut split = Split::count(points.clone(), open);
+            let mut split = Split::count(points.clone(), open.clone());
             below.extend(loop {
-                match self.tally(&mut split, edges, &points, whole_rows, on_progress).await {
+                match self.tally(&mut split, edges, &points, &open, on_progress).await {
                     Ok(counts) => break counts,
                     Err(error) => self.recover(error).await?,
                 }
@@ -111,16 +110,21 @@ impl Reader {
         if below.is_sorted() { Ok(below) } else { Err(self.link().breach(miscounted())) }
     }
 
-    /// One attempt: the server's counts of whole regions, and the client's of what is sent.
+    /// One attempt: the counts of whole regions, and then those of the labels or rows that are sent.
     async fn tally(
         &mut self,
         split: &mut Split,
         edges: &[Edge],
         points: &[Vec<u8>],
-        whole_rows: bool,
+        open: &[bool],
         on_progress: OnProgress<'_>,
     ) -> Result<Vec<u64>> {
-        let counts = self.search(split, 0, on_progress).await?.counts;
+        let counts = if self.is_concealed() {
+            self.count_regions(points, open, on_progress).await?
+        } else {
+            self.search(split, 0, on_progress).await?.counts
+        };
+        let whole_rows = open.contains(&true);
         // Bin `i` has the rows from edge `i - 1` up to edge `i`.
         let mut bins = vec![0; edges.len() + 1];
         let bin_of_label =

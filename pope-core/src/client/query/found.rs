@@ -37,12 +37,8 @@ impl Found {
         for &row in &sealed {
             seen.insert(opener.open_row(row, &mut found.rows)?)?;
         }
-        if let Some(column) =
-            with_labels.then(|| settings.column(reader.index().number().into())).flatten()
-        {
-            let mut labels = Vec::with_capacity(sealed.len() * column.len());
-            sealed.iter().for_each(|row| labels.extend_from_slice(&row.labels[column.clone()]));
-            found.labels = reader.open_labels(&labels)?;
+        if with_labels {
+            found.labels = reader.labels_in(&sealed)?;
         }
         Ok(Self { positions: frame.positions, ..found })
     }

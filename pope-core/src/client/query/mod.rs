@@ -5,6 +5,7 @@
 //! Under all of them a `Reader` makes the calls, at one snapshot, and takes part in the paper's Split.
 
 mod change;
+mod concealed;
 mod count;
 mod cursor;
 mod execution;
@@ -64,6 +65,23 @@ pub struct StoredRow {
     pub sealed: Vec<u8>,
 }
 
+/// What the server has been shown of one index.
+#[derive(Clone, Debug, PartialEq)]
+pub struct IndexLeakage {
+    /// The order that it has from comparisons, which for a concealed index is none.
+    pub order: Leakage,
+    /// For a concealed index, the distinct rows that this connection has fetched through it.
+    pub fetched_rows: Option<u64>,
+}
+
+impl std::ops::Deref for IndexLeakage {
+    type Target = Leakage;
+
+    fn deref(&self) -> &Leakage {
+        &self.order
+    }
+}
+
 impl Collection {
     pub fn select(&self, field: &str, bounds: &Bounds<'_>) -> Result<Selection> {
         let range = self.opened().schema.index(field)?.range(bounds)?;
@@ -74,16 +92,28 @@ impl Collection {
         Selection { collection: self.clone(), range: None }
     }
 
-    /// What the server's tree shows of a field's order, by the server's own account.
-    pub async fn leakage(&self, field: &str) -> Result<Leakage> {
+    /// What the server has been shown of a field's order. Of a tree, that is by its own account.
+    pub async fn leakage(&self, field: &str) -> Result<IndexLeakage> {
         let mut reader = Reader::new(self, Some(field))?;
-        loop {
+        while !reader.is_concealed() {
             let (target, index) = (reader.opened.target.clone(), reader.index().number());
             match self.link().ask(Request::Leakage { target, index }).await {
-                Ok(leakage) => return Ok(leakage),
+                Ok(order) => return Ok(IndexLeakage { order, fetched_rows: None }),
                 Err(error) => reader.recover(error).await?,
             }
         }
+        let rows = reader.count_all().await?;
+        let incomparable_pairs = u128::from(rows) * u128::from(rows.saturating_sub(1)) / 2;
+        Ok(IndexLeakage {
+            order: Leakage {
+                rows,
+                pivots: 0,
+                incomparable_pairs,
+                unrouted: 0,
+                buckets: vec![rows],
+            },
+            fetched_rows: Some(self.queries().fetched.count(reader.opened.target.id, field)),
+        })
     }
 
     /// The first live rows, unopened.
@@ -117,7 +147,8 @@ impl Selection {
     pub async fn count(&self, on_progress: OnProgress<'_>) -> Result<u64> {
         let mut reader = self.reader()?;
         let Some((_, range)) = &self.range else { return reader.count_all().await };
-        if range.is_empty() {
+        // On a concealed index, a count sends the same frames whatever its bounds.
+        if range.is_empty() && !reader.is_concealed() {
             return Ok(0);
         }
         let counts = reader

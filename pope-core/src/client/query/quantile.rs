@@ -44,12 +44,14 @@ impl Collection {
         let below =
             reader.count_below_keys(vec![Some(values.lo.clone()), None], on_progress).await?;
         let (nulls, count) = (below[0], below[1] - below[0]);
-        if count == 0 {
+        // On a concealed index the server must not learn even that every value is null.
+        if below[1] == 0 || (count == 0 && !reader.is_concealed()) {
             return Ok(None);
         }
-        let rank = nulls + quantile_rank(q, count);
-        let label = reader.label_at(rank, &values, on_progress).await?;
+        let rank = if count == 0 { nulls } else { nulls + quantile_rank(q, count) };
+        let label = reader.label_at(rank, below[1], &values, on_progress).await?;
         match reader.index().value(&label) {
+            Some(Value::Null) if count == 0 => Ok(None),
             Some(Value::Null) => Err(reader.link().breach(miscounted())),
             Some(value) => Ok(Some(value)),
             None => reader.value_in_granule(rank, &label, values, on_progress).await.map(Some),
@@ -58,13 +60,14 @@ impl Collection {
 }
 
 impl Reader {
-    /// The label of a 1-based rank, which lies among `values`.
+    /// The label of a 1-based rank among `rows`, which lies within `values`.
     ///
     /// As a rule the server sends one leaf. But rows that were deleted since the snapshot have left
     /// the tree and could lie anywhere, so it sends those too, and they may be any number.
     async fn label_at(
         &mut self,
         rank: u64,
+        rows: u64,
         values: &KeyRange,
         on_progress: OnProgress<'_>,
     ) -> Result<Vec<u8>> {
@@ -72,7 +75,12 @@ impl Reader {
         let mut selector = Selector::new(self.index().width(), self.sort_memory());
         let mut passes = 0;
         while passes < MOST_PASSES {
-            match self.select_pass(&mut split, &mut selector, rank, on_progress).await {
+            let selected = if self.is_concealed() {
+                self.concealed_label_at(rank, rows, on_progress).await.map(Selected::Label)
+            } else {
+                self.select_pass(&mut split, &mut selector, rank, on_progress).await
+            };
+            match selected {
                 Ok(Selected::Label(label)) => return Ok(label),
                 Ok(Selected::Closer) => passes += 1,
                 Ok(Selected::Impossible) => break,

@@ -1,11 +1,13 @@
 //! One query's calls to the server. They all read at the same position of the log.
 
+use super::concealed::{Fetch, Labels};
+use crate::client::interval::Interval;
 use crate::client::link::Incoming;
 use crate::client::link::rules::{Frame, broken};
 use crate::client::split::{Split, Tree};
 use crate::client::{Collection, Link, OnProgress, Opened, Phase, Progress};
 use crate::limits::LABEL_TAG_BYTES;
-use crate::protocol::{Bytes, Request, Snapshot, Summary};
+use crate::protocol::{Bytes, Direction, PivotName, Request, SealedRow, Snapshot, Summary, Take};
 use crate::schema::Index;
 use crate::{Code, Error, Result, Retry};
 use std::sync::Arc;
@@ -20,6 +22,16 @@ pub(super) struct Reader {
     pub failures: u32,
     /// The newest result.
     incoming: Option<Incoming>,
+    /// On a concealed index: its labels, and the rows that are being fetched.
+    pub labels: Labels,
+    pub fetch: Option<Fetch>,
+}
+
+/// Where a result stops short of its interval: it has the labels up to this one, or if it descends
+/// those above it. In a tree that is a pivot, which has a name.
+pub(super) struct Cutoff {
+    pub label: Vec<u8>,
+    pub pivot: Option<PivotName>,
 }
 
 impl Reader {
@@ -27,8 +39,8 @@ impl Reader {
         collection.link().check_open()?;
         let opened = collection.opened();
         let index = field.map(|field| opened.schema.index(field)).transpose()?.cloned();
-        let collection = collection.clone();
-        Ok(Self { collection, opened, index, snapshot: None, failures: 0, incoming: None })
+        let (collection, (incoming, labels, fetch)) = (collection.clone(), Default::default());
+        Ok(Self { collection, opened, index, snapshot: None, failures: 0, incoming, labels, fetch })
     }
 
     pub fn link(&self) -> &Link {
@@ -37,6 +49,15 @@ impl Reader {
 
     pub fn index(&self) -> &Index {
         self.index.as_ref().expect("only a scan has no index, and it makes no search")
+    }
+
+    pub fn field_name(&self) -> &str {
+        &self.opened.schema.fields()[self.index().field()].name
+    }
+
+    /// A rekey can conceal an index, so this may change between two attempts.
+    pub fn is_concealed(&self) -> bool {
+        self.index.as_ref().is_some_and(Index::is_concealed)
     }
 
     pub fn sort_memory(&self) -> usize {
@@ -50,7 +71,7 @@ impl Reader {
 
     /// Prepares for another attempt after a failure, or gives the failure back.
     pub async fn recover(&mut self, error: Error) -> Result<()> {
-        self.release();
+        (self.incoming, self.fetch) = (None, None);
         if error.code() == Code::Integrity {
             return Err(self.link().breach(error));
         }
@@ -67,7 +88,7 @@ impl Reader {
         if let Some(index) = &mut self.index {
             *index = opened.schema.index(&self.opened.schema.fields()[index.field()].name)?.clone();
         }
-        self.opened = opened;
+        (self.opened, self.labels) = (opened, Labels::NotYetAsked);
         Ok(())
     }
 
@@ -84,6 +105,43 @@ impl Reader {
         Ok(self.begin(result))
     }
 
+    /// Asks for the rows of an interval, or with `take` only the first of them.
+    pub async fn segment(
+        &mut self,
+        split: &mut Split,
+        interval: &Interval,
+        take: Option<Take>,
+        on_progress: OnProgress<'_>,
+    ) -> Result<Option<Cutoff>> {
+        let Some(take) = take else {
+            return self.range(split, interval, 0, None, on_progress).await.map(|()| None);
+        };
+        if self.is_concealed() {
+            let stop = self.fetch_first(interval, take, on_progress).await?;
+            return Ok(stop.map(|label| Cutoff { label, pivot: None }));
+        }
+        let summary = self.search(split, 0, on_progress).await?;
+        let sealed =
+            if take.direction == Direction::Ascending { summary.above } else { summary.below };
+        let pivot = sealed.as_ref().and_then(|sealed| sealed.first_chunk().copied());
+        Ok(self.open_pivot(sealed.as_ref())?.map(|label| Cutoff { label, pivot }))
+    }
+
+    /// Asks for the rows of an interval from a position on, of which `want` may be enough.
+    pub async fn range(
+        &mut self,
+        split: &mut Split,
+        interval: &Interval,
+        from: u64,
+        want: Option<u64>,
+        on_progress: OnProgress<'_>,
+    ) -> Result<()> {
+        if self.is_concealed() {
+            return self.fetch_all(vec![interval.clone()], from, want, on_progress).await;
+        }
+        self.search(split, from, on_progress).await.map(drop)
+    }
+
     /// The paper's Search: takes part in Split until the server sends a result.
     pub async fn search(
         &mut self,
@@ -91,6 +149,7 @@ impl Reader {
         from: u64,
         on_progress: OnProgress<'_>,
     ) -> Result<Summary> {
+        assert!(!self.is_concealed(), "a concealed index compares no labels for the server");
         self.release();
         let state = self.collection.queries();
         let (pivots, budget) = (&state.pivots, &state.budget);
@@ -102,13 +161,22 @@ impl Reader {
 
     /// The next part of the result.
     pub async fn frame(&mut self, on_progress: OnProgress<'_>) -> Result<Option<Frame>> {
-        let Some(incoming) = &mut self.incoming else {
-            return Err(Code::Closed.error("the query has ended; run it again"));
-        };
-        let Some(frame) = incoming.next().await? else { return Ok(None) };
-        let (done, total) = (incoming.done, Some(incoming.total));
-        on_progress(Progress { phase: Phase::Fetch, done, total });
-        Ok(Some(frame))
+        if self.fetch.is_some() {
+            return self.fetched_frame(on_progress).await;
+        }
+        let frame = self.next_frame().await?;
+        if let (Some(_), Some(Incoming { done, total, .. })) = (&frame, &self.incoming) {
+            on_progress(Progress { phase: Phase::Fetch, done: *done, total: Some(*total) });
+        }
+        Ok(frame)
+    }
+
+    /// The next frame of the newest call.
+    pub async fn next_frame(&mut self) -> Result<Option<Frame>> {
+        match &mut self.incoming {
+            Some(incoming) => incoming.next().await,
+            None => Err(Code::Closed.error("the query has ended; run it again")),
+        }
     }
 
     /// Authenticates and decrypts sealed labels of this index.
@@ -116,6 +184,15 @@ impl Reader {
         let mut labels = Vec::new();
         self.opened.opener.open_labels(self.index().number().into(), sealed, &mut labels)?;
         Ok(labels)
+    }
+
+    /// The plaintexts of these rows' labels in this index.
+    pub fn labels_in(&self, rows: &[SealedRow<'_>]) -> Result<Vec<u8>> {
+        let column = self.opened.settings.column(self.index().number().into());
+        let column = column.expect("a header's settings agree with its schema");
+        let mut sealed = Vec::with_capacity(rows.len() * column.len());
+        rows.iter().for_each(|row| sealed.extend_from_slice(&row.labels[column.clone()]));
+        self.open_labels(&sealed)
     }
 
     /// The plaintexts of a frame that has only labels.

@@ -37,6 +37,16 @@ impl Selector {
         Self { width, capacity, lo, hi, before: 0, inside: 0, sample, level: 0 }
     }
 
+    /// How many passes are enough for any rank among so many labels.
+    pub fn passes_for(&self, mut labels: u64) -> u32 {
+        // A sample has over a third of the capacity, and a bracket spans ten times its square root.
+        let (shrink, mut passes) = (self.capacity.isqrt() as u64 / 20, 1);
+        while labels > self.capacity as u64 {
+            (labels, passes) = (labels.div_ceil(shrink), passes + 1);
+        }
+        passes
+    }
+
     /// Starts a pass.
     pub fn begin(&mut self) {
         (self.before, self.inside, self.level) = (0, 0, 0);

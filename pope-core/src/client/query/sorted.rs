@@ -1,9 +1,10 @@
 //! Rows in order. The client sorts, a segment at a time, and does not tell the server the outcome.
 //!
 //! A range that fits the limit and the sort memory is one segment. A longer one is cut at pivots
-//! that the server finds by rank, and each such cut must be paid for with authenticated rows.
+//! that the server finds by rank, and each such cut must be paid for with authenticated rows. On a
+//! concealed index the client finds the cuts itself.
 
-use super::reader::Reader;
+use super::reader::{Cutoff, Reader};
 use super::sort_buffer::{SortBuffer, charge, compare};
 use super::{Found, Seen};
 use crate::client::OnProgress;
@@ -41,8 +42,8 @@ pub(super) struct Sorted {
 
 /// Why a segment ended short of its interval.
 enum Stop {
-    /// At a pivot of the server's, with its name.
-    Pivot(Vec<u8>, PivotName),
+    /// Enough rows were asked for.
+    Cutoff(Cutoff),
     /// Memory ran out, and this is the label and key of the last row kept.
     Row(Vec<u8>),
 }
@@ -145,8 +146,8 @@ impl Sorted {
             Some(Stop::Row(place)) => {
                 self.resume_after(index, &place[index.width()..], &place[..index.width()])
             }
-            Some(Stop::Pivot(label, name)) => {
-                self.pivot = index.is_exact(&label).then_some(name);
+            Some(Stop::Cutoff(Cutoff { label, pivot })) => {
+                self.pivot = pivot.filter(|_| index.is_exact(&label));
                 self.pass(index, &label, successor(&label));
             }
             None if take.is_some() => self.rest.lo = None,
@@ -189,11 +190,9 @@ impl Sorted {
         on_progress: OnProgress<'_>,
     ) -> Result<Option<Stop>> {
         self.buffer = self.buffer.emptied();
-        let summary = reader.search(split, 0, on_progress).await?;
-        let sealed = if self.is_ascending() { summary.above } else { summary.below }
-            .filter(|_| take.is_some());
-        let pivot = reader.open_pivot(sealed.as_ref())?;
-        let (covered, settled) = self.cut_short(reader.index(), interval, pivot.as_deref());
+        let cutoff = reader.segment(split, interval, take, on_progress).await?;
+        let pivot = cutoff.as_ref().map(|cutoff| &cutoff.label[..]);
+        let (covered, settled) = self.cut_short(reader.index(), interval, pivot);
 
         let (memory, width) = (reader.sort_memory(), reader.index().width());
         let (mut seen, mut paid, mut place) = (Seen::default(), 0, Vec::new());
@@ -224,15 +223,13 @@ impl Sorted {
             }
         }
         self.row_bytes = charged.checked_div(received).map_or(self.row_bytes, |mean| mean as usize);
-        let name = sealed.and_then(|sealed| sealed.first_chunk().copied());
-        let pivot = pivot.zip(name).map(|(label, name)| Stop::Pivot(label, name));
         if (pivot.is_some() || split.followed_rank()) && take.is_some_and(|take| paid < take.least)
         {
             return Err(broken(
                 "asked for a further split without sending the rows that justify it",
             ));
         }
-        Ok(ceiling.map(Stop::Row).or(pivot))
+        Ok(ceiling.map(Stop::Row).or(cutoff.map(Stop::Cutoff)))
     }
 
     /// The part of an interval up to the server's pivot, and the part of that whose order is

@@ -10,7 +10,7 @@ use crate::schema::KeyRange;
 
 pub(super) struct Unsorted {
     /// A range of an index, or else this is a scan.
-    range: Option<(KeyRange, Split)>,
+    range: Option<(KeyRange, Interval, Split)>,
     /// The position to go on from.
     from: u64,
     seen: Seen,
@@ -34,7 +34,8 @@ impl Unsorted {
             if interval.is_empty() {
                 stage = Stage::Done;
             }
-            (range, Split::range(&interval, None))
+            let split = Split::range(&interval, None);
+            (range, interval, split)
         });
         Self { range, from: 0, seen: Seen::default(), stage, widened: 1 }
     }
@@ -78,8 +79,8 @@ impl Unsorted {
         on_progress: OnProgress<'_>,
     ) -> Result<Option<Found>> {
         let Stage::Receive { more_after } = self.stage else {
-            let more_after = if let Some((_, split)) = &mut self.range {
-                reader.search(split, self.from, on_progress).await.map(|_| false)?
+            let more_after = if let Some((_, interval, split)) = &mut self.range {
+                reader.range(split, interval, self.from, want, on_progress).await.map(|()| false)?
             } else {
                 let limit = want.map(|want| want.max(self.widened));
                 self.widened = limit.unwrap_or(1).saturating_mul(4);
@@ -97,7 +98,7 @@ impl Unsorted {
             (self.from, reader.failures) = (last + 1, 0);
         }
         Ok(Some(match &self.range {
-            Some((range, _)) => all.within(reader.index(), range),
+            Some((range, ..)) => all.within(reader.index(), range),
             None => all,
         }))
     }

@@ -57,7 +57,7 @@ impl Collection {
         // An earlier call may have made this very change and lost its acknowledgement.
         if let Some(key) = &options.key
             && old.header.shuts_out(&known.header)
-            && old.schema.fields() == schema.fields()
+            && old.schema.is_identical(&schema)
             && !known.opens_with(key)
             && old.opens_with(key)
         {
@@ -90,7 +90,7 @@ impl Collection {
         if let Some(pending) = &info.pending
             && pending.number > old.target.epoch
             && let Ok(pending) = open(pending)
-            && pending.schema.fields() == schema.fields()
+            && pending.schema.is_identical(&schema)
             && (key.is_none() || pending.header.shuts_out(&old.header))
         {
             return Ok(pending);

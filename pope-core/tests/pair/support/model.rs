@@ -3,7 +3,7 @@
 //! Each indexed field's values are a rising function of a small integer, its *level*. The model
 //! keeps levels and compares integers, so it shares nothing with the encodings under test.
 
-use super::{Pair, QUIET, definition, insert_rows};
+use super::{Pair, QUIET, concealing, definition, insert_rows};
 use pope_core::client::query::{Cursor, Order, Selection};
 use pope_core::client::{Collection, Database};
 use pope_core::engine::Placed;
@@ -130,9 +130,18 @@ pub struct Modelled {
 
 impl Modelled {
     pub async fn create(db: &Database, fields: Vec<Field>, fanout: u8) -> Self {
+        Self::create_with(db, fields, fanout, false).await
+    }
+
+    pub async fn create_concealed(db: &Database, fields: Vec<Field>, fanout: u8) -> Self {
+        Self::create_with(db, fields, fanout, true).await
+    }
+
+    pub async fn create_with(db: &Database, fields: Vec<Field>, fanout: u8, conceal: bool) -> Self {
         let all = fields.iter().cloned().chain([Field::new("id", Type::Number)]);
-        let collection =
-            db.collection("model", Some(&definition(all, Some(fanout))), None).await.unwrap();
+        let concealed = fields.iter().filter(|_| conceal).map(|field| &field.name);
+        let definition = concealing(definition(all, Some(fanout)), concealed);
+        let collection = db.collection("model", Some(&definition), None).await.unwrap();
         Self { collection, fields, rows: BTreeMap::new(), next_id: 0 }
     }
 

@@ -15,6 +15,15 @@ pub fn definition(fields: impl IntoIterator<Item = Field>, fanout: Option<u8>) -
     Definition { schema: Arc::new(Schema::new(fields.into_iter().collect()).unwrap()), fanout }
 }
 
+/// The same definition, with the indexes of these fields concealed.
+pub fn concealing(
+    definition: Definition,
+    names: impl IntoIterator<Item: AsRef<str>>,
+) -> Definition {
+    let schema = Schema::clone(&definition.schema).concealing(names).unwrap();
+    Definition { schema: Arc::new(schema), ..definition }
+}
+
 /// An indexed number `n`, and a `note`.
 pub fn numbered_fields() -> Vec<Field> {
     vec![Field::new("n", Type::Number).indexed(), Field::new("note", Type::Text)]

@@ -1,0 +1,184 @@
+//! All the labels of one index at one snapshot, in order.
+
+use super::Records;
+use super::records::prefix;
+use crate::Result;
+use crate::client::Link;
+use crate::client::interval::{Interval, Point};
+use crate::protocol::Snapshot;
+use std::ops::Range;
+use std::sync::Arc;
+
+/// The records in a chunk, roughly. Catching up copies only the chunks that change.
+const CHUNK: usize = 512;
+/// A chunk takes in its new records once it has this many, so no sort is ever long.
+const MOST_UNSORTED: usize = 4 * CHUNK;
+
+/// It never changes, so a running query keeps its snapshot while others catch up. Its successor
+/// shares most of its chunks.
+pub(in crate::client) struct LocalIndex {
+    pub snapshot: Snapshot,
+    width: usize,
+    /// None is empty.
+    chunks: Vec<Arc<Records>>,
+    /// The rank of each chunk's first record, and then the number of all records.
+    starts: Vec<u64>,
+}
+
+impl LocalIndex {
+    pub fn empty(width: usize) -> Self {
+        Self::of(Snapshot::default(), width, Vec::new())
+    }
+
+    /// From packed records that are in order.
+    pub(super) async fn from_sorted(
+        snapshot: Snapshot,
+        width: usize,
+        records: &[u8],
+        link: &Link,
+    ) -> Option<Self> {
+        let mut chunks = Vec::new();
+        for chunk in Records::chunks_of(width, records, CHUNK)? {
+            chunks.push(Arc::new(chunk));
+            if chunks.len().is_multiple_of(256) {
+                link.pause().await;
+            }
+        }
+        Some(Self::of(snapshot, width, chunks))
+    }
+
+    fn of(snapshot: Snapshot, width: usize, chunks: Vec<Arc<Records>>) -> Self {
+        let mut starts = vec![0];
+        for (at, chunk) in chunks.iter().enumerate() {
+            starts.push(starts[at] + chunk.len() as u64);
+        }
+        Self { snapshot, width, chunks, starts }
+    }
+
+    pub fn len(&self) -> u64 {
+        self.starts[self.chunks.len()]
+    }
+
+    pub(super) fn chunks(&self) -> &[Arc<Records>] {
+        &self.chunks
+    }
+
+    /// How many labels are below a point.
+    pub fn rank(&self, point: &Point) -> u64 {
+        let Some(point) = point else { return self.len() };
+        let after = self.chunks.partition_point(|chunk| chunk.label(0) < &point[..]);
+        after.checked_sub(1).map_or(0, |at| self.starts[at] + self.chunks[at].rank(point) as u64)
+    }
+
+    /// The 0-based ranks of an interval's labels.
+    pub fn ranks(&self, interval: &Interval) -> Range<u64> {
+        let start = self.rank(&interval.lo);
+        start..self.rank(&interval.hi).max(start)
+    }
+
+    /// The labels of these ranks in order, with their positions.
+    pub fn records(&self, ranks: Range<u64>) -> impl Iterator<Item = (&[u8], u64)> {
+        let first = self.starts.partition_point(|&start| start <= ranks.start) - 1;
+        let all = self.chunks[first..].iter().flat_map(|chunk| chunk.iter());
+        all.skip((ranks.start - self.starts[first]) as usize)
+            .take((ranks.end - ranks.start) as usize)
+    }
+}
+
+/// Makes the next local index from the last one and what has changed since.
+pub(super) struct Builder {
+    width: usize,
+    buckets: Vec<Bucket>,
+    /// The prefix of the first label of each bucket but the first.
+    fences: Vec<u128>,
+}
+
+struct Bucket {
+    sorted: Arc<Records>,
+    unsorted: Records,
+}
+
+impl Builder {
+    /// Starts from an index, less the rows at these ascending positions.
+    pub async fn new(last: &LocalIndex, deleted: &[u64], link: &Link) -> Self {
+        let mut chunks = Vec::with_capacity(last.chunks.len());
+        let is_deleted = |position: u64| deleted.binary_search(&position).is_ok();
+        for (at, chunk) in last.chunks.iter().enumerate() {
+            if deleted.is_empty() || !chunk.iter().any(|(_, position)| is_deleted(position)) {
+                chunks.push(chunk.clone());
+            } else {
+                let kept = chunk.filtered(|position| !is_deleted(position));
+                chunks.extend((!kept.is_empty()).then(|| Arc::new(kept)));
+            }
+            if at % 64 == 63 {
+                link.pause().await;
+            }
+        }
+        let width = last.width;
+        let fences = chunks.iter().skip(1).map(|chunk| prefix(chunk.label(0))).collect();
+        if chunks.is_empty() {
+            chunks.push(Arc::new(Records::new(width)));
+        }
+        let bucket = |sorted| Bucket { sorted, unsorted: Records::new(width) };
+        Self { width, buckets: chunks.into_iter().map(bucket).collect(), fences }
+    }
+
+    #[inline]
+    pub fn add(&mut self, label: &[u8], position: u64) -> Result<()> {
+        let start = prefix(label);
+        let mut at = self.fences.partition_point(|&fence| fence <= start);
+        // Long labels that start alike can span several buckets.
+        if at > 0 && self.fences[at - 1] == start {
+            let first = self.fences.partition_point(|&fence| fence < start);
+            let alike = &self.buckets[first + 1..=at];
+            at = first + alike.partition_point(|bucket| bucket.sorted.label(0) <= label);
+        }
+        let unsorted = &mut self.buckets[at].unsorted;
+        unsorted.push(label, position);
+        if unsorted.len() >= MOST_UNSORTED {
+            self.split(at)?;
+        }
+        Ok(())
+    }
+
+    pub async fn finish(self, snapshot: Snapshot, link: &Link) -> Result<LocalIndex> {
+        let mut chunks = Vec::<Arc<Records>>::new();
+        for (at, mut bucket) in self.buckets.into_iter().enumerate() {
+            // Deletes leave small chunks behind, which join their neighbours.
+            let is_small = |last: &mut Arc<Records>| last.len() + bucket.sorted.len() < CHUNK / 2;
+            if let Some(last) = chunks.pop_if(is_small) {
+                last.iter().for_each(|(label, position)| bucket.unsorted.push(label, position));
+            }
+            chunks.extend(bucket.chunks()?);
+            if at % 16 == 15 {
+                link.pause().await;
+            }
+        }
+        Ok(LocalIndex::of(snapshot, self.width, chunks))
+    }
+
+    fn split(&mut self, at: usize) -> Result<()> {
+        let chunks = self.buckets[at].chunks()?;
+        self.fences.splice(at..at, chunks[1..].iter().map(|chunk| prefix(chunk.label(0))));
+        let bucket = |sorted| Bucket { sorted, unsorted: Records::new(self.width) };
+        self.buckets.splice(at..=at, chunks.into_iter().map(bucket));
+        Ok(())
+    }
+}
+
+impl Bucket {
+    /// All its records in order, in chunks of even size.
+    fn chunks(&self) -> Result<Vec<Arc<Records>>> {
+        if self.unsorted.is_empty() {
+            return Ok(Vec::from_iter((!self.sorted.is_empty()).then(|| self.sorted.clone())));
+        }
+        let all = self.sorted.merged(&self.unsorted)?;
+        let (count, parts) = (all.len(), all.len() / CHUNK);
+        if parts < 2 {
+            return Ok(vec![Arc::new(all)]);
+        }
+        let part =
+            |part: usize| Arc::new(all.slice(part * count / parts..(part + 1) * count / parts));
+        Ok((0..parts).map(part).collect())
+    }
+}
