@@ -76,11 +76,6 @@ impl PlainRows {
         &self.bytes
     }
 
-    /// The memory that the rows take, less spare capacity.
-    pub fn heap_bytes(&self) -> usize {
-        self.bytes.len() + size_of_val(&self.ends[..])
-    }
-
     /// Appends a row that is already encoded.
     #[inline]
     pub fn push(&mut self, row: &[u8]) {

@@ -144,5 +144,5 @@ fn rows_can_be_joined_and_cut() {
     assert_eq!(rows.iter().collect::<Vec<_>>(), [&b"ab"[..], b"c", b"ab"]);
     rows.clear();
     rows.pop();
-    assert_eq!(rows.heap_bytes(), 0);
+    assert_eq!((rows.len(), rows.as_bytes().len()), (0, 0));
 }
