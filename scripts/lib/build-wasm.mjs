@@ -100,7 +100,9 @@ function requireOwnImports(wasm) {
 /** @param {string} wasm */
 async function optimise(wasm) {
   const features = FEATURES.map((feature) => `--enable-${feature}`);
-  await run(await wasmOpt(), ["-O3", "--strip-debug", "--strip-producers", ...features, wasm, "-o", wasm]);
+  // Inlining is left to LLVM: more of it gains no speed, and compresses badly.
+  const passes = ["-Os", "--one-caller-inline-max-function-size", "30", "--strip-debug", "--strip-producers"];
+  await run(await wasmOpt(), [...passes, ...features, wasm, "-o", wasm]);
 }
 
 /**
