@@ -1,19 +1,14 @@
-//! The command line. Each option has a `POPE_` variable too.
+//! The command line: its commands, its logs and its exit status.
 
-use crate::auth::token::is_pattern;
-use crate::http::Origin;
+use crate::options::{SecretChange, Selection, Serve, Token};
 use crate::store::{Location, Remote};
 use crate::{commands, serve};
-use clap::builder::{BoolishValueParser, PossibleValuesParser, TypedValueParser};
 use clap::error::ErrorKind;
 use clap::parser::ValueSource;
-use clap::{ArgMatches, Args, CommandFactory, FromArgMatches, Parser, Subcommand};
-use clap::{ValueEnum, value_parser};
-use pope_core::session::Role;
+use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand, ValueEnum};
 use pope_core::{Code, Result};
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, Write};
-use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use tracing::level_filters::LevelFilter;
@@ -78,97 +73,6 @@ enum Command {
     Compact(Selection),
     /// Discard the trees, so that queries build them again; for a data folder, stop the server
     Reindex(Selection),
-}
-
-#[derive(Args)]
-pub struct Serve {
-    /// The address to listen on; port 0 picks a free one
-    #[arg(long, env = "POPE_LISTEN", value_name = "HOST:PORT", default_value = "127.0.0.1:7673")]
-    pub listen: String,
-    #[command(flatten)]
-    pub keys: Keys,
-    /// Serve this folder's files at /
-    #[arg(long, env = "POPE_WWW", value_name = "DIR")]
-    pub www: Option<PathBuf>,
-    /// Let every connection do everything; only on a loopback address
-    #[arg(long, env = "POPE_NO_AUTH", value_parser = BoolishValueParser::new())]
-    pub no_auth: bool,
-    /// Memory for cached pages and trees
-    #[arg(long, env = "POPE_CACHE_MIB", value_name = "MIB", default_value_t = 256, value_parser = value_parser!(u32).range(1..))]
-    pub cache_mib: u32,
-    /// The certificate chain, in PEM
-    #[arg(long, env = "POPE_TLS_CERT", value_name = "FILE", requires = "tls_key")]
-    pub tls_cert: Option<PathBuf>,
-    /// The certificate's private key, in PEM
-    #[arg(long, env = "POPE_TLS_KEY", value_name = "FILE", requires = "tls_cert")]
-    pub tls_key: Option<PathBuf>,
-    /// Let pages from this origin connect, besides those on loopback; repeat it or use commas
-    #[arg(long, env = "POPE_ALLOW_ORIGIN", value_name = "URL", value_delimiter = ',')]
-    pub allow_origin: Vec<Origin>,
-    /// The most WebSocket connections at a time
-    #[arg(long, env = "POPE_MAX_CONNECTIONS", value_name = "N", default_value_t = 4096, value_parser = value_parser!(u32).range(1..=1_000_000))]
-    pub max_connections: u32,
-    /// The most requests a second on one connection [default: no limit]
-    #[arg(long, env = "POPE_RATE_LIMIT", value_name = "N")]
-    pub rate_limit: Option<NonZeroU32>,
-    /// How long deleted rows stay for interrupted queries, before compaction erases them
-    #[arg(long, env = "POPE_COMPACT_GRACE", value_name = "TIME", default_value = "5m", value_parser = seconds)]
-    pub compact_grace: u64,
-    #[command(flatten)]
-    pub remote: Remote,
-}
-
-/// The data's location, and that of the secrets.
-#[derive(Args)]
-pub struct Keys {
-    #[command(flatten)]
-    pub location: Location,
-    /// The file of secrets that sign tokens [default: secret, in the data folder]
-    #[arg(long, env = "POPE_SECRET_FILE", value_name = "FILE")]
-    secret_file: Option<PathBuf>,
-}
-
-impl Keys {
-    pub const DEFAULT_FILE: &str = "secret";
-
-    pub fn path(&self) -> PathBuf {
-        self.secret_file.clone().unwrap_or_else(|| self.location.data.join(Self::DEFAULT_FILE))
-    }
-}
-
-#[derive(Args)]
-pub struct Token {
-    /// What the holder may do
-    #[arg(long, env = "POPE_ROLE", value_parser = PossibleValuesParser::new(Role::ALL.map(Role::as_str))
-        .try_map(|name| Role::parse(&name).ok_or("no such role")))]
-    pub role: Role,
-    /// The collections that it covers; * stands for any run of characters
-    #[arg(long, env = "POPE_COLLECTION", value_name = "PATTERN", default_value = "*", value_parser = pattern)]
-    pub collection: String,
-    /// Its lifetime, such as 90s, 15m, 12h or 30d
-    #[arg(long, env = "POPE_EXPIRES", value_name = "TIME", default_value = "30d", value_parser = seconds)]
-    pub expires: u64,
-    #[command(flatten)]
-    pub keys: Keys,
-}
-
-#[derive(Subcommand)]
-pub enum SecretChange {
-    /// Sign with a new secret from now on; earlier tokens stay valid
-    Rotate(Keys),
-    /// Remove all but the newest secret, which revokes the others' tokens
-    Retire(Keys),
-}
-
-#[derive(Args)]
-pub struct Selection {
-    #[command(flatten)]
-    pub location: Location,
-    /// Only the collections that match; * stands for any run of characters
-    #[arg(long, env = "POPE_COLLECTION", value_name = "PATTERN", default_value = "*", value_parser = pattern)]
-    pub collection: String,
-    #[command(flatten)]
-    pub remote: Remote,
 }
 
 /// Runs the command that the process was given.
@@ -298,28 +202,4 @@ fn block_on(task: impl Future<Output = Result<()>>) -> Result<()> {
             drop(tokio::signal::unix::signal(libc::SIGXFSZ.into()));
             task.await
         })
-}
-
-/// Prints a line of a command's result.
-pub fn say(line: impl std::fmt::Display) -> Result<()> {
-    match writeln!(io::stdout(), "{line}") {
-        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
-            Err(Code::Storage.error(format!("cannot write to standard output: {error}")))
-        }
-        _ => Ok(()),
-    }
-}
-
-fn pattern(text: &str) -> Result<String, &'static str> {
-    is_pattern(text).then(|| text.into()).ok_or("use 1 to 128 letters, digits and _ - . / *")
-}
-
-pub fn seconds(text: &str) -> Result<u64, &'static str> {
-    const DAY: u64 = 86_400;
-    let units = [('s', 1), ('m', 60), ('h', 3600), ('d', DAY), ('w', 7 * DAY), ('y', 365 * DAY)];
-    let read =
-        |(unit, size): (char, u64)| text.strip_suffix(unit)?.parse::<u64>().ok()?.checked_mul(size);
-    let seconds =
-        units.into_iter().find_map(read).filter(|seconds| (1..=36_500 * DAY).contains(seconds));
-    seconds.ok_or("use a whole number and one of s, m, h, d, w or y, from 1s to 100y")
 }

@@ -2,10 +2,11 @@
 
 use crate::auth::secrets::Secrets;
 use crate::auth::token;
-use crate::cli::{Keys, SecretChange, Selection, Token, say};
 use crate::host;
+use crate::options::{Keys, SecretChange, Selection, Token};
 use crate::store::postgres::Access;
 use crate::store::{Backend, Location, Remote, all_names};
+use crate::terminal::say;
 use pope_core::engine::{Engine, Options, Report};
 use pope_core::session::matches;
 use pope_core::store::Store;

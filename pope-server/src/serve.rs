@@ -1,14 +1,15 @@
 //! The life of a server: start, accept, maintain, drain.
 
 use crate::auth::Keyring;
-use crate::cli::{Serve, say};
 use crate::host::Tokio;
-use crate::http::{self, Origin, Site};
+use crate::http::{self, Server, Site};
+use crate::options::Serve;
+use crate::socket::DRAIN;
 use crate::store::all_names;
 use crate::store::postgres::Access;
+use crate::terminal::say;
 use pope_core::engine::{self, Engine};
 use pope_core::session::{self, Anyone, Authority, Service};
-use pope_core::store::Store;
 use pope_core::{Code, Result};
 use std::io;
 use std::net::SocketAddr;
@@ -17,27 +18,10 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpSocket};
 use tokio::sync::{Semaphore, watch};
 use tokio::time::{sleep, timeout};
-use tokio_rustls::TlsAcceptor;
 
 /// Connections beyond `--max-connections`, so that a full server can still say so and be probed.
 const SPARE_CONNECTIONS: u32 = 256;
 const COMPACT_EVERY: Duration = Duration::from_secs(60);
-/// How long calls in progress get to finish after a signal.
-pub const DRAIN: Duration = Duration::from_secs(5);
-
-/// What every connection shares.
-pub struct Server {
-    pub service: Arc<Service>,
-    pub engine: Arc<Engine>,
-    pub store: Arc<dyn Store>,
-    pub tls: Option<TlsAcceptor>,
-    pub site: Option<Site>,
-    pub origins: Vec<Origin>,
-    pub max_sockets: usize,
-    /// A permit for each WebSocket.
-    pub sockets: Semaphore,
-    pub stopping: watch::Sender<bool>,
-}
 
 pub async fn serve(options: Serve) -> Result<()> {
     // Whatever can be refused is refused before the data folder is touched.

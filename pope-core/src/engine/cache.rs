@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
 /// What a page costs in the maps and the queue.
-const SLOT_BYTES: usize = 160;
+const OVERHEAD_BYTES: usize = 160;
 
 #[derive(Clone, Copy)]
 enum Key {
@@ -18,7 +18,7 @@ enum Key {
     Buffer(TreeKey, u64),
 }
 
-struct Slot<T> {
+struct Cached<T> {
     page: Arc<T>,
     bytes: usize,
     used: bool,
@@ -33,8 +33,8 @@ struct State {
     unsaved: usize,
     unsaved_share: usize,
     /// By first position. The cached pages of a lane never overlap.
-    logs: HashMap<Lane, BTreeMap<u64, Slot<LogPage>>>,
-    buffers: HashMap<(TreeKey, u64), Slot<Entries>>,
+    logs: HashMap<Lane, BTreeMap<u64, Cached<LogPage>>>,
+    buffers: HashMap<(TreeKey, u64), Cached<Entries>>,
     /// Oldest first. It may name pages that were removed.
     queue: VecDeque<Key>,
     pages: usize,
@@ -92,8 +92,8 @@ impl Cache {
     pub fn add_log_page(&self, lane: Lane, page: Arc<LogPage>) {
         let mut state = lock(&self.0);
         state.remove_log(lane, page.range.clone());
-        let (first, bytes) = (page.range.start, page.bytes() + SLOT_BYTES);
-        state.logs.entry(lane).or_default().insert(first, Slot { page, bytes, used: false });
+        let (first, bytes) = (page.range.start, page.bytes() + OVERHEAD_BYTES);
+        state.logs.entry(lane).or_default().insert(first, Cached { page, bytes, used: false });
         state.added(Key::Log(lane, first), bytes);
     }
 
@@ -102,14 +102,14 @@ impl Cache {
     }
 
     pub fn buffer(&self, tree: TreeKey, id: u64) -> Option<Arc<Entries>> {
-        lock(&self.0).buffers.get_mut(&(tree, id)).map(Slot::lend)
+        lock(&self.0).buffers.get_mut(&(tree, id)).map(Cached::lend)
     }
 
     pub fn add_buffer(&self, tree: TreeKey, id: u64, page: Arc<Entries>) {
         let mut state = lock(&self.0);
         state.remove(Key::Buffer(tree, id));
-        let bytes = page.bytes() + SLOT_BYTES;
-        state.buffers.insert((tree, id), Slot { page, bytes, used: false });
+        let bytes = page.bytes() + OVERHEAD_BYTES;
+        state.buffers.insert((tree, id), Cached { page, bytes, used: false });
         state.added(Key::Buffer(tree, id), bytes);
     }
 
@@ -121,12 +121,12 @@ impl Cache {
     }
 }
 
-fn holder(log: &mut BTreeMap<u64, Slot<LogPage>>, position: u64) -> Option<Arc<LogPage>> {
-    let (_, slot) = log.range_mut(..=position).next_back()?;
-    slot.page.range.contains(&position).then(|| slot.lend())
+fn holder(log: &mut BTreeMap<u64, Cached<LogPage>>, position: u64) -> Option<Arc<LogPage>> {
+    let (_, cached) = log.range_mut(..=position).next_back()?;
+    cached.page.range.contains(&position).then(|| cached.lend())
 }
 
-impl<T> Slot<T> {
+impl<T> Cached<T> {
     fn lend(&mut self) -> Arc<T> {
         self.used = true;
         self.page.clone()
@@ -171,13 +171,13 @@ impl State {
         let freed = match key {
             Key::Log(lane, first) => {
                 let Some(log) = self.logs.get_mut(&lane) else { return };
-                let freed = log.remove(&first).map(|slot| slot.bytes);
+                let freed = log.remove(&first).map(|cached| cached.bytes);
                 if log.is_empty() {
                     self.logs.remove(&lane);
                 }
                 freed
             }
-            Key::Buffer(tree, id) => self.buffers.remove(&(tree, id)).map(|slot| slot.bytes),
+            Key::Buffer(tree, id) => self.buffers.remove(&(tree, id)).map(|cached| cached.bytes),
         };
         if let Some(bytes) = freed {
             self.pages -= 1;
@@ -187,8 +187,8 @@ impl State {
 
     fn remove_log(&mut self, lane: Lane, range: Range<u64>) {
         while let Some(log) = self.logs.get(&lane)
-            && let Some((&first, slot)) = log.range(..range.end).next_back()
-            && slot.page.range.end > range.start
+            && let Some((&first, cached)) = log.range(..range.end).next_back()
+            && cached.page.range.end > range.start
         {
             self.remove(Key::Log(lane, first));
         }

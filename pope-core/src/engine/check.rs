@@ -145,7 +145,7 @@ impl Reading {
     ) -> Result<u64> {
         let index = self.collection.index(self.epoch, &self.settings, number)?;
         let _lease = index.take_lease().await;
-        let mut locked = index.open(self.snapshot).await?;
+        let mut locked = index.catch_up(self.snapshot).await?;
         if let Some(why) = locked.loaded().replaces {
             return Err(damaged(&format!("index ({why})")));
         }

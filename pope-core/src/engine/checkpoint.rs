@@ -2,7 +2,7 @@
 
 use super::context::{Context, IDLE};
 use super::errors::interrupted;
-use super::index::{Index, Locked, contain};
+use super::index::{Index, LockedTree, contain};
 use crate::Result;
 use crate::protocol::Mark;
 use crate::store::Changes;
@@ -17,7 +17,7 @@ const OVERDRAFT_BYTES: usize = 64 << 20;
 const RETRY_AFTER: Duration = Duration::from_secs(1);
 
 /// A tree in memory.
-pub(super) struct Loaded {
+pub(super) struct LoadedTree {
     pub tree: Tree,
     /// Random, and new with each load.
     pub generation: u64,
@@ -41,7 +41,7 @@ pub(super) struct Loaded {
     context: Arc<Context>,
 }
 
-impl Loaded {
+impl LoadedTree {
     fn new(context: Arc<Context>, tree: Tree, version: u64, checked_in: u64) -> Self {
         Self {
             generation: context.random(),
@@ -67,7 +67,7 @@ impl Loaded {
     }
 }
 
-impl Drop for Loaded {
+impl Drop for LoadedTree {
     fn drop(&mut self) {
         self.context.cache.recount_unsaved(self.accounted, 0);
         if self.stale {
@@ -79,22 +79,22 @@ impl Drop for Loaded {
 
 impl Index {
     /// Locks the tree, after loading it if there is none or another server has saved a later one.
-    pub async fn load(&self) -> Result<Locked<'_>> {
+    pub async fn load(&self) -> Result<LockedTree<'_>> {
         let mut guard = self.state.lock().await;
         self.notice_later_checkpoint(&mut guard).await?;
         guard.take_if(|loaded| loaded.stale);
         if guard.is_none() {
             *guard = Some(self.read_checkpoint().await?);
         }
-        Ok(Locked::new(self, guard))
+        Ok(LockedTree::new(self, guard))
     }
 
     /// The stored tree, or a new one if there is none that can be trusted.
-    async fn read_checkpoint(&self) -> Result<Loaded> {
+    async fn read_checkpoint(&self) -> Result<LoadedTree> {
         let (context, lease) = (self.log.context(), self.holder.number());
         let checkpoint = context.store.read_tree(self.key).await?;
         let (fanout, width) = (self.fanout.into(), self.column.len());
-        let loaded = |tree| Loaded::new(context.clone(), tree, checkpoint.version, lease);
+        let loaded = |tree| LoadedTree::new(context.clone(), tree, checkpoint.version, lease);
         let replaces = if self.condemned.swap(false, Relaxed) {
             Some("it broke an invariant")
         } else if checkpoint.nodes.is_empty() {
@@ -122,7 +122,7 @@ impl Index {
     }
 
     /// Asks the store once in each lease, since other servers save only in their own.
-    pub async fn notice_later_checkpoint(&self, loaded: &mut Option<Loaded>) -> Result<()> {
+    pub async fn notice_later_checkpoint(&self, loaded: &mut Option<LoadedTree>) -> Result<()> {
         let lease = self.holder.number();
         if let Some(loaded) = loaded.as_mut().filter(|loaded| loaded.checked_in != lease) {
             loaded.stale |= self.context().store.tree_version(self.key).await? != loaded.version;
@@ -137,7 +137,7 @@ impl Index {
         let since =
             guard.as_ref().filter(|loaded| !loaded.stale).and_then(|loaded| loaded.unsaved_since);
         if since.is_some_and(|since| self.context().age(since) >= age) {
-            contain(async { Locked::new(self, guard).save().await }).await?;
+            contain(async { LockedTree::new(self, guard).save().await }).await?;
         }
         Ok(())
     }
@@ -166,7 +166,7 @@ impl Index {
 
     /// Whether it can leave memory with nothing lost.
     pub fn is_idle(&self) -> bool {
-        let unused = |loaded: &Loaded| {
+        let unused = |loaded: &LoadedTree| {
             loaded.stale || (loaded.tree.is_saved() && self.context().age(loaded.used) >= IDLE)
         };
         !self.condemned.load(Relaxed)
@@ -174,7 +174,7 @@ impl Index {
     }
 }
 
-impl Locked<'_> {
+impl LockedTree<'_> {
     /// Saves the tree if unsaved pages have outgrown their share of memory, or its own pass `most`.
     pub async fn save_if_full(&mut self, most: usize) -> Result<()> {
         let context = self.index.context();
@@ -225,7 +225,7 @@ impl Locked<'_> {
     }
 }
 
-impl Drop for Locked<'_> {
+impl Drop for LockedTree<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
             // The tree may be half changed, so nobody else must see it.

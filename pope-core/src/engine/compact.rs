@@ -58,7 +58,7 @@ impl Engine {
 impl Collection {
     /// Says whether anything was erased, or much space freed.
     async fn compact(&self, force: bool) -> Result<bool> {
-        let mut mark = self.compacting.lock().await;
+        let mut noted = self.compacting.lock().await;
         let (context, state) = (&self.context, self.state());
         let (head, done, current) =
             (state.head, state.record.compacted, &state.record.info.current);
@@ -66,15 +66,18 @@ impl Collection {
         let overdue =
             |since| context.age(since) >= context.options.grace.saturating_add(LONGEST_READ);
 
-        let &mut (marked, since) = mark.get_or_insert((head.deletes, context.host.now()));
+        let &mut (noted_deletes, since) = noted.get_or_insert((head.deletes, context.host.now()));
         let mut horizon = done.deletes;
-        if ripe(since) || marked <= done.deletes {
-            let old_enough = if ripe(context.host.now()) { head.deletes } else { marked };
-            let unread =
-                if overdue(since) { self.oldest_read().max(marked) } else { self.oldest_read() };
+        if ripe(since) || noted_deletes <= done.deletes {
+            let old_enough = if ripe(context.host.now()) { head.deletes } else { noted_deletes };
+            let unread = if overdue(since) {
+                self.oldest_read().max(noted_deletes)
+            } else {
+                self.oldest_read()
+            };
             horizon = horizon.max(old_enough.min(unread));
-            if horizon >= marked {
-                *mark = Some((head.deletes, context.host.now()));
+            if horizon >= noted_deletes {
+                *noted = Some((head.deletes, context.host.now()));
             }
         }
         let erasing = horizon > done.deletes;
@@ -124,7 +127,7 @@ impl Collection {
         let keep: Vec<u32> = epochs.chain([info.current.number]).collect();
         let known = self.history.mark();
         context.store.prune(self.key, info.next_epoch, &keep, context.host.now(), known).await?;
-        context.store.seal(self.log(current.number, &current.settings).lane, merged).await?;
+        context.store.archive(self.log(current.number, &current.settings).lane, merged).await?;
         context.count(|metrics| metrics.compactions += u64::from(progressed));
         Ok(erasing || !gone.is_empty() || saved >= WORTH_RECLAIMING)
     }
@@ -136,14 +139,14 @@ impl Collection {
             let index = self.index(current.number, &current.settings, number)?;
             if self.context.store.tree_version(index.key).await? > 0 || !index.is_idle() {
                 let _lease = index.take_lease().await;
-                contain(async { index.open(head).await?.save().await }).await?;
+                contain(async { index.catch_up(head).await?.save().await }).await?;
             }
         }
         Ok(())
     }
 }
 
-/// Rewrites each run of pages in a range that are small or hold a doomed row, and gives how
+/// Rewrites each stretch of pages in a range that are small or hold a doomed row, and gives how
 /// many fewer pages there are.
 async fn repack(
     log: &Log,
@@ -163,22 +166,24 @@ async fn repack(
         range.start = last.end();
         let wanted = |page: &PageInfo| is_small(page) || holds_doomed(page);
         let mut bytes = 0;
-        let same_run = |a: &PageInfo, b: &PageInfo| {
+        let same_stretch = |a: &PageInfo, b: &PageInfo| {
             let joined = bytes + a.bytes < REWRITTEN && wanted(a) && wanted(b);
             bytes = if joined { bytes + a.bytes } else { 0 };
             joined
         };
-        let runs: Vec<&[PageInfo]> = listed.chunk_by(same_run).collect();
-        for run in runs.into_iter().filter(|run| run.len() > 1 || holds_doomed(&run[0])) {
-            saved += rewrite(log, run, doomed).await?;
+        let stretches: Vec<&[PageInfo]> = listed.chunk_by(same_stretch).collect();
+        for stretch in
+            stretches.into_iter().filter(|stretch| stretch.len() > 1 || holds_doomed(&stretch[0]))
+        {
+            saved += rewrite(log, stretch, doomed).await?;
         }
     }
     Ok(saved)
 }
 
-async fn rewrite(log: &Log, run: &[PageInfo], doomed: &RoaringTreemap) -> Result<usize> {
+async fn rewrite(log: &Log, stretch: &[PageInfo], doomed: &RoaringTreemap) -> Result<usize> {
     let store = &log.context().store;
-    let firsts: Vec<u64> = run.iter().map(|page| page.first).collect();
+    let firsts: Vec<u64> = stretch.iter().map(|page| page.first).collect();
     let old = store.pages_at(log.lane, &firsts, usize::MAX).await?;
     // The pages may reach past the head that this server knew of.
     log.history.confirm().await?;
@@ -204,12 +209,12 @@ async fn rewrite(log: &Log, run: &[PageInfo], doomed: &RoaringTreemap) -> Result
         writer.skip_to(end);
     }
     let new = writer.finish();
-    let unchanged = old.iter().map(Page::info).eq(run.iter().copied());
+    let unchanged = old.iter().map(Page::info).eq(stretch.iter().copied());
     let saved = old.len().saturating_sub(new.len());
     if unchanged && !erased && saved == 0 {
         return Ok(0);
     }
-    if !unchanged || !store.swap_pages(log.lane, run, new, known).await? {
+    if !unchanged || !store.swap_pages(log.lane, stretch, new, known).await? {
         return Err(interrupted("another server is compacting the collection"));
     }
     log.context().cache.remove_log_pages(log.cache_key(), firsts[0]..end);

@@ -2,19 +2,17 @@
 //!
 //! The lock on a tree is held across reads of the store, and never while waiting for a client.
 
-use super::checkpoint::Loaded;
+use super::checkpoint::LoadedTree;
 use super::context::Context;
 use super::errors::{interrupted, outlived};
 use super::lease::LeaseHolder;
 use super::log::{Log, add_positions};
 use crate::store::format::damaged;
 use crate::store::{Extent, TreeKey};
-use crate::tree::{Entries, Filter, Newer, NodeId, Page, ROOT, Source, Tree};
+use crate::tree::{BufferPage, Entries, Filter, Newer, NodeId, ROOT, Source, Tree};
 use crate::{Code, Error, Result};
 use async_lock::MutexGuard;
 use futures_util::FutureExt;
-use rand::SeedableRng;
-use rand::rngs::StdRng;
 use roaring::RoaringTreemap;
 use std::ops::Range;
 use std::panic::AssertUnwindSafe;
@@ -33,16 +31,16 @@ pub(super) struct Index {
     pub column: Range<usize>,
     pub log: Log,
     pub deletes: Log,
-    pub state: async_lock::Mutex<Option<Loaded>>,
+    pub state: async_lock::Mutex<Option<LoadedTree>>,
     /// Set when the tree has broken an invariant. Its checkpoint is then not trusted either.
     pub condemned: AtomicBool,
     pub holder: LeaseHolder,
 }
 
 /// An index under its lock, with its tree loaded.
-pub(super) struct Locked<'a> {
+pub(super) struct LockedTree<'a> {
     pub index: &'a Index,
-    guard: MutexGuard<'a, Option<Loaded>>,
+    guard: MutexGuard<'a, Option<LoadedTree>>,
 }
 
 impl Index {
@@ -60,8 +58,9 @@ impl Index {
         TreeKey { collection: self.log.history.cache_key, ..self.key }
     }
 
-    /// Locks the newest tree, with the log up to `head` in it. The caller should hold a lease.
-    pub async fn open(&self, head: Extent) -> Result<Locked<'_>> {
+    /// Locks the newest tree, and brings it up to `head`: new rows join the root's buffer, and
+    /// deleted ones are swept out. The caller should hold a lease.
+    pub async fn catch_up(&self, head: Extent) -> Result<LockedTree<'_>> {
         let mut locked = self.load().await?;
         locked.tree_mut().insert_up_to(head.rows);
         locked.loaded_mut().sweep_to = locked.loaded().sweep_to.max(head.deletes);
@@ -70,29 +69,29 @@ impl Index {
     }
 
     /// Locks the tree that a descent began in. Ids of nodes and pivots mean nothing in another.
-    pub async fn resume(&self, generation: u64) -> Result<Locked<'_>> {
+    pub async fn resume(&self, generation: u64) -> Result<LockedTree<'_>> {
         let mut guard = self.state.lock().await;
         self.notice_later_checkpoint(&mut guard).await?;
         if !guard.as_ref().is_some_and(|loaded| loaded.generation == generation && !loaded.stale) {
             return Err(replaced());
         }
-        let mut locked = Locked::new(self, guard);
+        let mut locked = LockedTree::new(self, guard);
         locked.sweep().await?;
         Ok(locked)
     }
 }
 
-impl<'a> Locked<'a> {
+impl<'a> LockedTree<'a> {
     /// The guard must hold a tree.
-    pub fn new(index: &'a Index, guard: MutexGuard<'a, Option<Loaded>>) -> Self {
+    pub fn new(index: &'a Index, guard: MutexGuard<'a, Option<LoadedTree>>) -> Self {
         Self { index, guard }
     }
 
-    pub fn loaded(&self) -> &Loaded {
+    pub fn loaded(&self) -> &LoadedTree {
         self.guard.as_ref().expect("a locked index has a tree")
     }
 
-    pub fn loaded_mut(&mut self) -> &mut Loaded {
+    pub fn loaded_mut(&mut self) -> &mut LoadedTree {
         self.guard.as_mut().expect("a locked index has a tree")
     }
 
@@ -105,7 +104,7 @@ impl<'a> Locked<'a> {
     }
 
     /// The entries of some pages.
-    pub async fn read(&mut self, pages: &[Page]) -> Result<Vec<Arc<Entries>>> {
+    pub async fn read(&mut self, pages: &[BufferPage]) -> Result<Vec<Arc<Entries>>> {
         let read = self.read_allowing(pages, &RoaringTreemap::new()).await?;
         let whole =
             pages.iter().zip(&read).all(|(page, entries)| entries.len() == page.count as usize);
@@ -115,13 +114,13 @@ impl<'a> Locked<'a> {
     /// As `read`, but the rows of `deleted` may have been erased from the log, and then are left out.
     async fn read_allowing(
         &mut self,
-        pages: &[Page],
+        pages: &[BufferPage],
         deleted: &RoaringTreemap,
     ) -> Result<Vec<Arc<Entries>>> {
         let Index { key, column, log, .. } = self.index;
         let Context { cache, store, .. } = self.index.context();
         let cache_key = self.index.cache_key();
-        let held = |page: &Page| match &page.source {
+        let held = |page: &BufferPage| match &page.source {
             Source::Memory(entries) => Some(entries.clone()),
             Source::Stored => cache.buffer(cache_key, page.id),
             Source::Log => None,
@@ -158,7 +157,7 @@ impl<'a> Locked<'a> {
     /// Hands the positions of any number of pages to `visit`, with the node that has each.
     pub async fn visit(
         &mut self,
-        pages: Vec<(NodeId, Page)>,
+        pages: Vec<(NodeId, BufferPage)>,
         mut visit: impl FnMut(&Tree, NodeId, &[u64]),
     ) -> Result<()> {
         let (in_log, others): (Vec<_>, Vec<_>) =
@@ -167,7 +166,7 @@ impl<'a> Locked<'a> {
             visit(self.tree(), node, &(page.oldest..=page.newest).collect::<Vec<_>>());
         }
         for some in others.chunks(PAGES_AT_ONCE) {
-            let pages: Vec<Page> = some.iter().map(|(_, page)| page.clone()).collect();
+            let pages: Vec<BufferPage> = some.iter().map(|(_, page)| page.clone()).collect();
             for (entries, (node, _)) in self.read(&pages).await?.iter().zip(some) {
                 visit(self.tree(), *node, &entries.positions);
             }
@@ -179,8 +178,8 @@ impl<'a> Locked<'a> {
     pub fn pages(
         &self,
         nodes: impl Iterator<Item = NodeId>,
-        wanted: impl Fn(&Page) -> bool,
-    ) -> Vec<(NodeId, Page)> {
+        wanted: impl Fn(&BufferPage) -> bool,
+    ) -> Vec<(NodeId, BufferPage)> {
         let pages = nodes.flat_map(|node| self.tree().pages(node).map(move |page| (node, page)));
         pages.filter(|(_, page)| wanted(page)).map(|(node, page)| (node, page.clone())).collect()
     }
@@ -237,40 +236,6 @@ impl<'a> Locked<'a> {
         Ok(newer)
     }
 
-    /// Draws L entries of a leaf uniformly, unless it has a sample already.
-    pub async fn draw_sample(&mut self, leaf: NodeId) -> Result<()> {
-        let tree = self.tree();
-        if tree.sample(leaf).is_some() {
-            return Ok(());
-        }
-        let total = tree.pages(leaf).map(|page| page.count as usize).sum();
-        let mut generator = StdRng::from_seed(self.index.context().host.seed());
-        let mut picks =
-            rand::seq::index::sample(&mut generator, total, tree.fanout.min(total)).into_vec();
-        picks.sort_unstable();
-        let (mut pages, mut places, mut start) = (Vec::new(), Vec::new(), 0);
-        let mut picks = picks.into_iter().peekable();
-        for page in tree.pages(leaf) {
-            let (end, before) = (start + page.count as usize, places.len());
-            places.extend(
-                std::iter::from_fn(|| picks.next_if(|&pick| pick < end))
-                    .map(|pick| (pages.len(), pick - start)),
-            );
-            if places.len() > before {
-                pages.push(page.clone());
-            }
-            start = end;
-        }
-        let width = tree.width;
-        let read = self.read(&pages).await?;
-        let mut sample = Entries::default();
-        for (page, at) in places {
-            sample.push(read[page].positions[at], &read[page].labels[at * width..][..width]);
-        }
-        self.tree_mut().set_sample(leaf, &sample);
-        Ok(())
-    }
-
     /// Takes deleted rows out of the tree. The server finds them by position, with no client's help.
     /// If it fails partway, the next holder of the lock finishes it.
     async fn sweep(&mut self) -> Result<()> {
@@ -281,7 +246,7 @@ impl<'a> Locked<'a> {
         let deleted = self.index.deletes.deleted(deletes.clone()).await?;
         // Past this many, nearly every filter would match.
         let few: Option<Vec<u64>> = (deleted.len() <= 256).then(|| deleted.iter().collect());
-        let may_hold = |page: &Page| match (&few, &page.filter) {
+        let may_hold = |page: &BufferPage| match (&few, &page.filter) {
             (Some(few), Some(filter)) => few.iter().any(|&position| filter.may_hold(position)),
             _ => {
                 deleted.rank(page.newest)

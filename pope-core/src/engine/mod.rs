@@ -8,18 +8,21 @@ mod collection;
 mod compact;
 mod concealed;
 mod context;
-mod descent;
 mod errors;
 mod history;
 mod host;
 mod index;
 mod lease;
 mod log;
+mod plan;
 mod record;
 mod rekey;
 mod results;
 mod search;
+mod split;
 mod successors;
+#[cfg(test)]
+mod tests;
 mod write;
 
 pub use check::{Placed, Report};

@@ -1,9 +1,9 @@
 //! One call: its task, and its two directions.
 
-use super::Connection;
 use super::budget::Room;
+use super::connection::Connection;
 use super::limits::SMALL_FRAME_BYTES;
-use super::state::{Outgoing, Slot, State, busy};
+use super::state::{OpenCall, Outgoing, State, busy};
 use crate::engine::Exchange;
 use crate::protocol::{self, CallId, NAMES, Reply, Request, Rows};
 use crate::{Code, Error, Result};
@@ -30,7 +30,7 @@ impl Call {
             });
         self.room = None;
         let mut state = self.connection.state();
-        if self.slot(&mut state).is_ok() {
+        if self.open_call(&mut state).is_ok() {
             match outcome {
                 Ok(()) => drop(state.calls.remove(&self.id)),
                 Err(error) => self.connection.fail(&mut state, self.id, &error),
@@ -52,7 +52,7 @@ impl Call {
         loop {
             let page = self.connection.service.engine.names(&after, NAMES).await?;
             let mut state = self.connection.state();
-            self.slot(&mut state)?;
+            self.open_call(&mut state)?;
             let grant = &state.login.as_ref().ok_or_else(over)?.grant;
             names.extend(page.iter().filter(|name| grant.covers(name)).cloned());
             let more = page.len() == NAMES;
@@ -65,13 +65,13 @@ impl Call {
         }
     }
 
-    /// The call's slot, unless it has been cancelled or its token no longer allows it.
-    fn slot<'a>(&self, state: &'a mut State) -> Result<&'a mut Slot> {
+    /// The call's state, unless it has been cancelled or its token no longer allows it.
+    fn open_call<'a>(&self, state: &'a mut State) -> Result<&'a mut OpenCall> {
         let now = self.connection.service.host.now();
         if state.login.as_ref().is_some_and(|login| login.grant.expired(now)) {
             state.review(now);
         }
-        state.calls.get_mut(&self.id).filter(|slot| slot.serial == self.serial).ok_or_else(over)
+        state.calls.get_mut(&self.id).filter(|open| open.serial == self.serial).ok_or_else(over)
     }
 }
 
@@ -87,24 +87,24 @@ impl Exchange for Call {
         drop(reply);
         let bytes = frame.len();
         let loan = self.connection.service.unsent.try_borrow(bytes);
-        // Each connection has a few places of its own, so others that never read cannot fail it.
-        let place = self.connection.senders.try_borrow(1);
-        let may_wait = loan.is_some() || place.is_some() || bytes <= SMALL_FRAME_BYTES;
+        // Each connection has a few senders of its own, so others that never read cannot fail it.
+        let sender = self.connection.senders.try_borrow(1);
+        let may_wait = loan.is_some() || sender.is_some() || bytes <= SMALL_FRAME_BYTES;
         let mut outgoing = Some(Outgoing { frame, loan });
         poll_fn(|context| {
             let mut state = self.connection.state();
-            self.slot(&mut state)?;
+            self.open_call(&mut state)?;
             if state.poll_space(bytes, context).is_pending() {
                 if !may_wait {
                     let error = busy("the server holds too many unread results; try again");
                     self.connection.fail(&mut state, self.id, &error);
                     return Poll::Ready(Err(error));
                 }
-                self.slot(&mut state)?.waker = Some(context.waker().clone());
+                self.open_call(&mut state)?.waker = Some(context.waker().clone());
                 return Poll::Pending;
             }
-            self.slot(&mut state)?.parked = parks;
-            // The client may open another call as soon as it reads this, so the slot goes first.
+            self.open_call(&mut state)?.parked = parks;
+            // The client may open another call as soon as it reads this, so this one is removed first.
             if ends {
                 state.calls.remove(&self.id);
             }
@@ -117,12 +117,12 @@ impl Exchange for Call {
     async fn receive(&mut self) -> Result<Request> {
         poll_fn(|context| {
             let mut state = self.connection.state();
-            let slot = self.slot(&mut state)?;
-            let Some((request, room)) = slot.inbox.pop_front() else {
-                slot.waker = Some(context.waker().clone());
+            let open = self.open_call(&mut state)?;
+            let Some((request, room)) = open.inbox.pop_front() else {
+                open.waker = Some(context.waker().clone());
                 return Poll::Pending;
             };
-            slot.inbox_bytes -= room.bytes();
+            open.inbox_bytes -= room.bytes();
             Poll::Ready(Ok(request))
         })
         .await

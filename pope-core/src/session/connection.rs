@@ -7,7 +7,7 @@ use super::limits::{
     CALL_BYTES, CALL_OVERHEAD, FRAME_OVERHEAD, INBOX_BYTES, RESERVED_CALL_BYTES, SENDERS,
     WRITE_BYTES,
 };
-use super::state::{self, Slot, State, busy};
+use super::state::{self, OpenCall, State, busy};
 use super::{Service, shutting_down};
 use crate::limits::{CALLS, check_name};
 use crate::protocol::{CallId, Hint, Request, malformed};
@@ -48,16 +48,16 @@ impl Connection {
     /// Passes an answer to its call. One for a call that has just ended is dropped.
     pub fn deliver(&self, id: CallId, request: Request, bytes: usize) -> Result<()> {
         let mut state = self.state();
-        let Some(slot) = state.calls.get_mut(&id) else { return Ok(()) };
+        let Some(open) = state.calls.get_mut(&id) else { return Ok(()) };
         let bytes = bytes + FRAME_OVERHEAD;
-        if slot.inbox_bytes + bytes > INBOX_BYTES {
+        if open.inbox_bytes + bytes > INBOX_BYTES {
             return Err(malformed("run of answers"));
         }
         match self.hold(bytes) {
             Ok(room) => {
-                slot.inbox_bytes += bytes;
-                slot.inbox.push_back((request, room));
-                state::wake(&mut slot.waker);
+                open.inbox_bytes += bytes;
+                open.inbox.push_back((request, room));
+                state::wake(&mut open.waker);
             }
             Err(error) => self.fail(&mut state, id, &error),
         }
@@ -101,8 +101,9 @@ impl Connection {
                 | Request::Fetch { .. }
         );
         let inbox = VecDeque::new();
-        let slot = Slot { serial, need, inbox, inbox_bytes: 0, waker: None, parked: false, brief };
-        state.calls.insert(id, slot);
+        let open =
+            OpenCall { serial, need, inbox, inbox_bytes: 0, waker: None, parked: false, brief };
+        state.calls.insert(id, open);
         // Tasks start in any order, but a rekey's pipelined steps count only in the order sent.
         let turn = matches!(request, Request::Rekey { .. }).then(|| {
             let previous = std::mem::take(&mut state.last_rekey);

@@ -166,7 +166,7 @@ impl Session {
 
     /// Whether no call has anything left to send.
     pub fn is_idle(&self) -> bool {
-        self.0.state().calls.values().all(|slot| slot.parked)
+        self.0.state().calls.values().all(|open| open.parked)
     }
 
     /// Cancels every call, and tells the client the reason if there is one.

@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 #[derive(Default)]
 pub(super) struct State {
     pub login: Option<Login>,
-    pub calls: HashMap<CallId, Slot>,
+    pub calls: HashMap<CallId, OpenCall>,
     /// Counts the calls opened, to tell a call from a later one under the same id.
     pub opened: u64,
     /// Locked until the latest step of a rekey is over.
@@ -34,7 +34,7 @@ pub(super) struct Login {
 }
 
 /// A call that the client still counts as open.
-pub(super) struct Slot {
+pub(super) struct OpenCall {
     pub serial: u64,
     pub need: Need,
     pub inbox: VecDeque<(Request, Room)>,
@@ -46,8 +46,8 @@ pub(super) struct Slot {
     pub brief: bool,
 }
 
-/// Removing a slot is what ends a call, so its task must look again.
-impl Drop for Slot {
+/// Removing it is what ends a call, so its task must look again.
+impl Drop for OpenCall {
     fn drop(&mut self) {
         wake(&mut self.waker);
     }
@@ -113,9 +113,9 @@ impl State {
     /// since its outcome is the only way for the client to know whether it took effect.
     pub fn review(&mut self, now: u64) {
         let Some(Login { grant, .. }) = &self.login else { return };
-        let queries = self.calls.iter().filter(|(_, slot)| !slot.brief);
+        let queries = self.calls.iter().filter(|(_, open)| !open.brief);
         let refused: Vec<_> = queries
-            .filter_map(|(&id, slot)| Some((id, grant.allow(&slot.need, now).err()?)))
+            .filter_map(|(&id, open)| Some((id, grant.allow(&open.need, now).err()?)))
             .collect();
         for (id, error) in refused {
             self.fail(id, &error);

@@ -307,7 +307,7 @@ pub trait Store: Send + Sync + 'static {
 
     /// Says that the pages that end before `end` are merged, and will change only to lose rows. The
     /// store may move them to cheaper storage.
-    async fn seal(&self, _lane: Lane, _end: u64) -> Result<()> {
+    async fn archive(&self, _lane: Lane, _end: u64) -> Result<()> {
         Ok(())
     }
 

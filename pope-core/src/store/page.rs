@@ -54,9 +54,9 @@ impl PageWriter {
             if self.count == PAGE_SPAN {
                 self.close();
             }
-            let slot = self.count as usize;
-            self.erased.resize(slot / 8 + 1, 0);
-            self.erased[slot / 8] |= 1 << (slot % 8);
+            let offset = self.count as usize;
+            self.erased.resize(offset / 8 + 1, 0);
+            self.erased[offset / 8] |= 1 << (offset % 8);
             self.count += 1;
         }
     }
@@ -91,12 +91,12 @@ fn pairing(labels: &[u8]) -> u64 {
 pub struct LogPage {
     pub range: Range<u64>,
     stride: usize,
-    /// If any row is erased, the slots of the others.
+    /// If any row is erased, the offsets of the others from its first position.
     present: Option<Vec<u16>>,
     labels: Bytes,
     rows: Bytes,
     /// Where each row starts in `rows`.
-    offsets: Vec<u32>,
+    starts: Vec<u32>,
 }
 
 impl LogPage {
@@ -104,10 +104,10 @@ impl LogPage {
     pub fn decode(page: &Page, stride: usize) -> Result<Self> {
         let (mut decoded, present) = Self::decode_labels_and_count(page, stride)?;
         decoded.rows = format::unwrap(pairing(&page.labels), &page.rows, "log page")?;
-        decoded.offsets.reserve_exact(present);
+        decoded.starts.reserve_exact(present);
         let mut rest = &decoded.rows[..];
         for _ in 0..present {
-            decoded.offsets.push((decoded.rows.len() - rest.len()) as u32);
+            decoded.starts.push((decoded.rows.len() - rest.len()) as u32);
             varint::take_bytes(&mut rest).ok_or_else(|| damaged("log page"))?;
         }
         if rest.is_empty() { Ok(decoded) } else { Err(damaged("log page")) }
@@ -124,8 +124,8 @@ impl LogPage {
         let erased =
             varint::take_bytes(&mut labels).filter(|_| (1..=PAGE_SPAN).contains(&page.count));
         let erased = erased.ok_or_else(|| damaged("log page"))?;
-        let kept = |slot: &u16| {
-            erased.get(usize::from(slot / 8)).is_none_or(|byte| byte >> (slot % 8) & 1 == 0)
+        let kept = |offset: &u16| {
+            erased.get(usize::from(offset / 8)).is_none_or(|byte| byte >> (offset % 8) & 1 == 0)
         };
         let present: Option<Vec<u16>> =
             (!erased.is_empty()).then(|| (0..page.count as u16).filter(kept).collect());
@@ -134,10 +134,7 @@ impl LogPage {
             return Err(damaged("log page"));
         }
         let (range, labels) = (page.first..page.info().end(), body.slice_ref(labels));
-        Ok((
-            Self { range, stride, present, labels, rows: Bytes::new(), offsets: Vec::new() },
-            count,
-        ))
+        Ok((Self { range, stride, present, labels, rows: Bytes::new(), starts: Vec::new() }, count))
     }
 
     /// A row's labels, unless it is erased or not in this page.
@@ -149,7 +146,7 @@ impl LogPage {
     /// A row, unless it is erased or not in this page.
     #[inline]
     pub fn row(&self, position: u64) -> Option<SealedRow<'_>> {
-        let start = *self.offsets.get(self.index(position)?)? as usize;
+        let start = *self.starts.get(self.index(position)?)? as usize;
         Some(SealedRow {
             labels: self.labels(position)?,
             sealed: varint::take_bytes(&mut &self.rows[start..])?,
@@ -158,12 +155,15 @@ impl LogPage {
 
     /// The memory that it takes.
     pub fn bytes(&self) -> usize {
-        self.labels.len() + self.rows.len() + self.offsets.len() * 6 + 256
+        self.labels.len() + self.rows.len() + self.starts.len() * 6 + 256
     }
 
     #[inline]
     fn index(&self, position: u64) -> Option<usize> {
-        let slot = self.range.contains(&position).then(|| (position - self.range.start) as u16)?;
-        self.present.as_ref().map_or(Some(slot.into()), |present| present.binary_search(&slot).ok())
+        let offset =
+            self.range.contains(&position).then(|| (position - self.range.start) as u16)?;
+        self.present
+            .as_ref()
+            .map_or(Some(offset.into()), |present| present.binary_search(&offset).ok())
     }
 }

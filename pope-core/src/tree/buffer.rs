@@ -52,7 +52,7 @@ pub enum Source {
 
 /// A part of a buffer. It is never empty.
 #[derive(Clone, Debug)]
-pub struct Page {
+pub struct BufferPage {
     /// Identifies the page in memory, wherever it moves and whatever is deleted from it.
     pub key: u64,
     /// Its id in the checkpoint, once it is there.
@@ -68,7 +68,7 @@ pub struct Page {
     pub filter: Option<Filter>,
 }
 
-impl Page {
+impl BufferPage {
     pub(super) fn in_memory(key: u64, entries: Entries) -> Self {
         Self {
             key,
@@ -120,12 +120,12 @@ impl Filter {
 
 #[derive(Debug, Default)]
 pub struct Buffer {
-    pub pages: VecDeque<Page>,
+    pub pages: VecDeque<BufferPage>,
     pub count: u64,
 }
 
 impl Buffer {
-    pub(super) fn add(&mut self, page: Page) {
+    pub(super) fn add(&mut self, page: BufferPage) {
         // Most buffers are small leaves with one page.
         if self.pages.capacity() == 0 {
             self.pages.reserve_exact(1);

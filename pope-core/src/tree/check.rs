@@ -3,6 +3,12 @@
 use super::{ROOT, Tree};
 
 impl Tree {
+    /// Makes the tree look for a pivot in a node that does not have it.
+    #[cfg(test)]
+    pub fn misplace(&mut self, pivot: super::PivotId) {
+        self.homes[pivot as usize] = self.children(ROOT)[0];
+    }
+
     /// Names the first invariant that does not hold.
     pub fn check(&self) -> Result<(), &'static str> {
         let require = |holds: bool, what| if holds { Ok(()) } else { Err(what) };

@@ -3,18 +3,20 @@
 //! The paper's main invariant holds: each entry lies in the [`Gap`] of the node whose buffer has
 //! it. A node's gap never changes, and neither does the order of two pivots. So a client's answer
 //! is true whenever it arrives, and queries need no lock while they wait for one.
+//!
+//! Code that finds an invariant broken panics through [`broken`], and does not guess. The engine
+//! catches that, and starts the tree again.
 
 mod buffer;
 mod check;
-mod frontier;
 mod leakage;
 mod order;
 mod rebalance;
 mod record;
 mod view;
 
-pub use buffer::{Entries, Filter, Page, Source};
-pub use frontier::{Frontier, Planned, Pursuit};
+pub use buffer::{BufferPage, Entries, Filter, Source};
+pub use order::Span;
 pub use view::{Newer, View};
 
 use crate::store::Extent;
@@ -50,7 +52,7 @@ impl Gap {
     }
 
     /// One of the parts that these pivots divide the gap into.
-    fn part(self, pivots: &[PivotId], part: usize) -> Self {
+    pub fn part(self, pivots: &[PivotId], part: usize) -> Self {
         Self {
             lo: part.checked_sub(1).map(|before| pivots[before]).or(self.lo),
             hi: pivots.get(part).copied().or(self.hi),
@@ -93,7 +95,7 @@ struct Internal {
     /// The paper's list.
     pivots: Vec<PivotId>,
     children: Vec<NodeId>,
-    /// It was split or divided, and is waiting to dissolve into its parent.
+    /// It was split or halved, and is waiting to dissolve into its parent.
     provisional: bool,
     /// The id of its record in the checkpoint.
     record: u64,
@@ -167,7 +169,7 @@ impl Tree {
                 buffer.count += count;
             } else {
                 let (count, source) = (count as u32, Source::Log);
-                buffer.add(Page {
+                buffer.add(BufferPage {
                     key,
                     id: 0,
                     count,
@@ -196,12 +198,17 @@ impl Tree {
                     && (page.count as usize) < capacity
             });
             if !open {
-                let page = Page { oldest: u64::MAX, ..Page::in_memory(key, Entries::default()) };
+                let page = BufferPage {
+                    oldest: u64::MAX,
+                    ..BufferPage::in_memory(key, Entries::default())
+                };
                 self.unsaved.resident += page.resident();
                 buffer.add(page);
             }
-            let Some(page) = buffer.pages.back_mut() else { return };
-            let Source::Memory(held) = &mut page.source else { return };
+            let Some(page) = buffer.pages.back_mut() else { broken("a buffer has no open page") };
+            let Source::Memory(held) = &mut page.source else {
+                broken("an open page is not in memory")
+            };
             let end = range.end.min(done + capacity - held.len());
             let positions = &entries.positions[done..end];
             self.unsaved.resident -= held.bytes();
@@ -232,7 +239,7 @@ impl Tree {
     }
 
     /// A page that was in this node's buffer, unless it has been routed since.
-    pub fn page(&mut self, node: NodeId, key: u64) -> Option<&mut Page> {
+    pub fn page(&mut self, node: NodeId, key: u64) -> Option<&mut BufferPage> {
         let node = self.heir(node);
         let buffer = &mut self.nodes[node as usize].buffer;
         buffer.find(key).map(|at| &mut buffer.pages[at])
@@ -244,11 +251,14 @@ impl Tree {
         let buffer = &mut self.nodes[node as usize].buffer;
         let Some(at) = buffer.find(key) else { return };
         let removed = i64::from(buffer.pages[at].count) - entries.len() as i64;
-        buffer.count = buffer.count.saturating_add_signed(-removed);
+        buffer.count = recounted(buffer.count, -removed);
         let old = if entries.is_empty() {
             buffer.pages.remove(at)
         } else {
-            let page = Page { frozen: buffer.pages[at].frozen, ..Page::in_memory(key, entries) };
+            let page = BufferPage {
+                frozen: buffer.pages[at].frozen,
+                ..BufferPage::in_memory(key, entries)
+            };
             self.unsaved.resident += page.resident();
             Some(std::mem::replace(&mut buffer.pages[at], page))
         };
@@ -271,11 +281,11 @@ impl Tree {
         self.watermark
     }
 
-    pub fn pages(&self, node: NodeId) -> impl Iterator<Item = &Page> {
+    pub fn pages(&self, node: NodeId) -> impl Iterator<Item = &BufferPage> {
         self.node(node).buffer.pages.iter()
     }
 
-    pub fn pages_mut(&mut self, node: NodeId) -> impl Iterator<Item = &mut Page> {
+    pub fn pages_mut(&mut self, node: NodeId) -> impl Iterator<Item = &mut BufferPage> {
         self.nodes[node as usize].buffer.pages.iter_mut()
     }
 
@@ -360,16 +370,17 @@ impl Tree {
         }
     }
 
-    fn children(&self, node: NodeId) -> &[NodeId] {
+    pub fn children(&self, node: NodeId) -> &[NodeId] {
         self.internal(node).map_or(&[], |internal| &internal.children)
     }
 
-    fn list(&self, node: NodeId) -> &[PivotId] {
+    /// The paper's list: the pivots between a node's children.
+    pub fn list(&self, node: NodeId) -> &[PivotId] {
         self.internal(node).map_or(&[], |internal| &internal.pivots)
     }
 
     /// A node and its ancestors, upwards.
-    fn path(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
+    pub fn path(&self, node: NodeId) -> impl Iterator<Item = NodeId> {
         std::iter::successors(Some(node), |&node| (node != ROOT).then(|| self.node(node).parent))
     }
 
@@ -377,7 +388,7 @@ impl Tree {
     fn heir(&self, node: NodeId) -> NodeId {
         self.path(node)
             .find(|&node| !matches!(self.node(node).kind, Kind::Dissolved))
-            .unwrap_or(ROOT)
+            .unwrap_or_else(|| broken("the root has dissolved"))
     }
 
     fn add_node(&mut self, gap: Gap, parent: NodeId) -> NodeId {
@@ -398,7 +409,7 @@ impl Tree {
         self.touch(node);
         loop {
             let held = &mut self.nodes[node as usize];
-            held.count = held.count.saturating_add_signed(change);
+            held.count = recounted(held.count, change);
             held.newest = held.newest.max(newest);
             if node == ROOT {
                 return;
@@ -415,7 +426,7 @@ impl Tree {
         }
     }
 
-    fn release(&mut self, page: &Page) {
+    fn release(&mut self, page: &BufferPage) {
         self.unsaved.resident -= page.resident();
         if matches!(page.source, Source::Stored) {
             self.unsaved.dead_buffers.push(page.id);
@@ -433,12 +444,30 @@ impl Tree {
     }
 }
 
+/// Stops the work on a tree that can no longer be trusted.
+#[track_caller]
+fn broken(invariant: &str) -> ! {
+    panic!("broken tree invariant: {invariant}")
+}
+
+/// Where an item is in a node's list or children, which must have it.
+#[track_caller]
+fn index_in(items: &[u32], item: u32, otherwise: &str) -> usize {
+    let Some(index) = items.iter().position(|&other| other == item) else { broken(otherwise) };
+    index
+}
+
+fn recounted(count: u64, change: i64) -> u64 {
+    count.checked_add_signed(change).unwrap_or_else(|| broken("a count is below zero"))
+}
+
 /// Where the ids of a tree's new records start, each time it is made or loaded. A random start keeps
 /// an id from coming again with other contents, even if the store goes back in time.
 fn first_id(random: u64) -> u64 {
     1 << 61 | random >> 4
 }
 
+/// The first eight bytes of a sealed label's tag.
 fn name(label: &[u8]) -> u64 {
-    label.first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
+    u64::from_le_bytes(*label.first_chunk().unwrap_or_else(|| broken("a label has no tag")))
 }

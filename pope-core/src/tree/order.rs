@@ -1,17 +1,17 @@
 //! The order of pivots and gaps, read from the shape of the tree.
 
-use super::{Gap, Kind, NodeId, PivotId, ROOT, Tree};
+use super::{Gap, Kind, NodeId, PivotId, ROOT, Tree, index_in};
 use std::ops::Range;
 
-/// A place in the order, valid until the tree changes. It lists the turns from the root: child `i`
-/// is `2i` and pivot `i` is `2i + 1`, so places compare as their pivots do.
-pub(super) type Place = Vec<u16>;
+/// Where a pivot lies in the order, valid until the tree changes. It lists the turns from the root: child `i`
+/// is `2i` and pivot `i` is `2i + 1`, so addresses compare as their pivots do.
+pub type Address = Vec<u16>;
 
 /// The two ends of a gap.
 #[derive(Clone)]
-pub(super) struct Span {
-    pub lo: Place,
-    pub hi: Place,
+pub struct Span {
+    pub lo: Address,
+    pub hi: Address,
 }
 
 impl Span {
@@ -21,23 +21,29 @@ impl Span {
 }
 
 impl Tree {
-    pub(super) fn place(&self, pivot: PivotId) -> Place {
+    pub fn address(&self, pivot: PivotId) -> Address {
         let home = self.homes[pivot as usize];
-        let index =
-            |items: &[u32], item| items.iter().position(|&other| other == item).unwrap_or(0) as u16;
-        let mut place = Vec::with_capacity(8);
-        place.push(2 * index(self.list(home), pivot) + 1);
+        let mut address = Vec::with_capacity(8);
+        address.push(
+            2 * index_in(self.list(home), pivot, "a pivot is not in its node's list") as u16 + 1,
+        );
         for node in self.path(home).take_while(|&node| node != ROOT) {
-            place.push(2 * index(self.children(self.node(node).parent), node));
+            address.push(
+                2 * index_in(
+                    self.children(self.node(node).parent),
+                    node,
+                    "a node is not among its parent's children",
+                ) as u16,
+            );
         }
-        place.reverse();
-        place
+        address.reverse();
+        address
     }
 
-    pub(super) fn span(&self, gap: Gap) -> Span {
+    pub fn span(&self, gap: Gap) -> Span {
         Span {
-            lo: gap.lo.map_or_else(Vec::new, |pivot| self.place(pivot)),
-            hi: gap.hi.map_or_else(|| vec![u16::MAX], |pivot| self.place(pivot)),
+            lo: gap.lo.map_or_else(Vec::new, |pivot| self.address(pivot)),
+            hi: gap.hi.map_or_else(|| vec![u16::MAX], |pivot| self.address(pivot)),
         }
     }
 
@@ -77,7 +83,7 @@ impl Tree {
     }
 
     /// The deepest node that holds all of a gap, and which of its pivots lie inside the gap.
-    pub(super) fn cover_with_pivots(&self, gap: Gap) -> (NodeId, Range<usize>) {
+    pub fn cover_with_pivots(&self, gap: Gap) -> (NodeId, Range<usize>) {
         let span = self.span(gap);
         let mut lo = gap.lo.map(|_| &span.lo[..]).unwrap_or_default();
         let mut hi = gap.hi.map(|_| &span.hi[..]).unwrap_or_default();

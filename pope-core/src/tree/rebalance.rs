@@ -1,11 +1,11 @@
-//! How the tree changes shape: the paper's Split at a leaf, and Rebalance.
+//! How the tree changes shape: a leaf gains a list, and then the paper's Rebalance.
 //!
-//! The server cannot divide a buffer. So a node that splits or divides keeps its buffer and its
+//! The server cannot divide a buffer. So a node that is split or halved keeps its buffer and its
 //! place, and becomes the provisional parent of its parts. Once its buffer is routed it dissolves
 //! into its own parent, which gives the paper's tree. Each state between is a valid tree, so the
 //! work of an interrupted split is kept.
 
-use super::{Entries, Internal, Kind, NodeId, PivotId, ROOT, Tree};
+use super::{Entries, Internal, Kind, NodeId, PivotId, ROOT, Tree, broken, index_in};
 
 /// A node dissolves with this many entries still unrouted, which move up to its parent. Without
 /// that, a steady stream of inserts could keep it provisional for ever.
@@ -13,7 +13,7 @@ const MOVE_UP: u64 = 1024;
 
 impl Tree {
     /// Gives a leaf the sorted sample as its list, with an empty leaf for each part.
-    pub fn split_leaf(&mut self, leaf: NodeId, sorted: &Entries) {
+    pub fn give_list(&mut self, leaf: NodeId, sorted: &Entries) {
         let (gap, width) = (self.gap(leaf), self.width);
         let pivots: Vec<PivotId> = sorted
             .iter(width)
@@ -36,7 +36,7 @@ impl Tree {
             }
             self.dissolve(node, parent);
             if self.list(parent).len() > self.fanout {
-                self.divide(parent);
+                self.halve(parent);
             }
             // Another query may be routing the parent's buffer, and will dissolve it afterwards.
             (node, unrouted) = (parent, 0);
@@ -49,11 +49,8 @@ impl Tree {
 
     /// Puts a node's list and children in its place in the parent.
     fn dissolve(&mut self, node: NodeId, parent: NodeId) {
-        let (Some(inner), Some(mut outer)) = (self.take_internal(node), self.take_internal(parent))
-        else {
-            return;
-        };
-        let at = outer.children.iter().position(|&child| child == node).unwrap_or(0);
+        let (inner, mut outer) = (self.take_internal(node), self.take_internal(parent));
+        let at = index_in(&outer.children, node, "a node is not among its parent's children");
         outer.children.splice(at..=at, inner.children);
         outer.pivots.splice(at..at, inner.pivots);
         self.adopt(parent, outer);
@@ -64,10 +61,8 @@ impl Tree {
     }
 
     /// Regroups the children of a node with up to 2L pivots under two even halves.
-    fn divide(&mut self, node: NodeId) {
-        let Some(Internal { pivots, children, record, .. }) = self.take_internal(node) else {
-            return;
-        };
+    fn halve(&mut self, node: NodeId) {
+        let Internal { pivots, children, record, .. } = self.take_internal(node);
         let middle = pivots.len() / 2;
         let list = vec![pivots[middle]];
         let parts = [
@@ -88,10 +83,10 @@ impl Tree {
         );
     }
 
-    fn take_internal(&mut self, node: NodeId) -> Option<Internal> {
+    fn take_internal(&mut self, node: NodeId) -> Internal {
         match std::mem::replace(&mut self.nodes[node as usize].kind, Kind::Dissolved) {
-            Kind::Internal(internal) => Some(*internal),
-            Kind::Leaf(_) | Kind::Dissolved => None,
+            Kind::Internal(internal) => *internal,
+            Kind::Leaf(_) | Kind::Dissolved => broken("a node that must have a list has none"),
         }
     }
 

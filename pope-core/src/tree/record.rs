@@ -1,6 +1,6 @@
 //! The tree as a checkpoint: a record for each internal node, and pages for the buffers.
 
-use super::{Entries, Gap, Internal, Kind, NodeId, Page, ROOT, Source, Tree, first_id};
+use super::{BufferPage, Entries, Gap, Internal, Kind, NodeId, ROOT, Source, Tree, first_id};
 use crate::Result;
 use crate::protocol::{Bytes, Mark, Positions, to_bytes, varint};
 use crate::store::format::{self, damaged};
@@ -133,7 +133,7 @@ impl Tree {
                 return Err(damaged("index node"));
             }
             let source = if id == 0 { Source::Log } else { Source::Stored };
-            let page = Page {
+            let page = BufferPage {
                 key: self.new_key(),
                 id,
                 count,
@@ -215,7 +215,7 @@ impl Tree {
         }
         let Some(held) = cached(old.id) else { return };
         let positions = [&held.positions[..], &added.positions].concat();
-        let joined = Page::in_memory(
+        let joined = BufferPage::in_memory(
             new.key,
             Entries { positions, labels: [&held.labels[..], &added.labels].concat() },
         );
@@ -229,7 +229,7 @@ impl Tree {
 
     fn record(&self, node: NodeId) -> Record {
         let buffer = |node| -> Vec<PageRecord> {
-            let record = |page: &Page| PageRecord {
+            let record = |page: &BufferPage| PageRecord {
                 id: page.id,
                 count: page.count,
                 oldest: page.oldest,

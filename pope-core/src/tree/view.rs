@@ -1,7 +1,7 @@
 //! Counting in the tree as of a query's snapshot.
 
 use super::order::Span;
-use super::{Gap, NodeId, PivotId, ROOT, Tree};
+use super::{Gap, NodeId, PivotId, ROOT, Tree, broken};
 use crate::protocol::Direction;
 use std::collections::HashMap;
 
@@ -41,16 +41,12 @@ pub struct Survey {
 impl View<'_> {
     /// The entries in a subtree.
     pub fn count(self, node: NodeId) -> u64 {
-        self.tree
-            .node(node)
-            .count
-            .saturating_sub(self.newer.subtrees.get(&node).copied().unwrap_or(0))
+        without(self.tree.node(node).count, self.newer.subtrees.get(&node))
     }
 
     /// The entries in a node's own buffer.
     pub fn buffered(self, node: NodeId) -> u64 {
-        let newer = self.newer.buffers.get(&node).copied().unwrap_or(0);
-        self.tree.node(node).buffer.count.saturating_sub(newer)
+        without(self.tree.node(node).buffer.count, self.newer.buffers.get(&node))
     }
 
     /// Whether a node is a leaf with more than L entries, and may have something to split by.
@@ -117,7 +113,7 @@ impl View<'_> {
     pub fn most_before(self, pivot: PivotId, direction: Direction) -> u64 {
         let after =
             self.survey(&[Gap::at(pivot)]).counts[usize::from(direction == Direction::Ascending)];
-        self.count(ROOT).saturating_sub(after)
+        without(self.count(ROOT), Some(&after))
     }
 
     /// Follows a 1-based rank down the subtree counts, as far as they are exact, or until a subtree
@@ -139,4 +135,9 @@ impl View<'_> {
         }
         node
     }
+}
+
+fn without(count: u64, part: Option<&u64>) -> u64 {
+    let rest = count.checked_sub(part.copied().unwrap_or(0));
+    rest.unwrap_or_else(|| broken("a node counts fewer entries than it has"))
 }

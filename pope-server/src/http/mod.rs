@@ -3,12 +3,13 @@
 mod guard;
 mod origin;
 mod probes;
+mod server;
 mod site;
 
 pub use origin::Origin;
+pub use server::Server;
 pub use site::Site;
 
-use crate::serve::Server;
 use crate::socket;
 use axum::Router;
 use axum::body::Body;
@@ -97,7 +98,7 @@ pub async fn connection(stream: TcpStream, peer: SocketAddr, server: &Server, ro
             .with_retry(Retry::Again)
     };
     let refusal = refusal.or_else(|| permit.is_err().then(full));
-    socket::serve(TokioIo::new(stream), peer, server, refusal, &trusted).await;
+    socket::serve(TokioIo::new(stream), peer, &server.service, stopping, refusal, &trusted).await;
 }
 
 async fn answer<S>(stream: S, router: Router, visit: &Arc<Visit>, deadline: Instant)

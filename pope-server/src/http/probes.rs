@@ -1,6 +1,6 @@
 //! `/healthz`, `/readyz` and `/metrics`. They need no token, so they name no collection.
 
-use crate::serve::Server;
+use super::server::Server;
 use axum::extract::State;
 use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;

@@ -63,15 +63,12 @@ impl Site {
             let mut chunk = Vec::with_capacity(16 << 10);
             io::Result::Ok((file.read_buf(&mut chunk).await? > 0).then_some((chunk, file)))
         });
-        let about = [
-            (ETAG, tag),
-            (CONTENT_TYPE, kind.into()),
-            (CONTENT_LENGTH, metadata.len().to_string()),
-        ];
+        let about =
+            [(ETAG, tag), (CONTENT_TYPE, kind), (CONTENT_LENGTH, metadata.len().to_string())];
         (HEADERS, about, Body::from_stream(chunks)).into_response()
     }
 
-    fn open(&self, address: &str) -> Option<(File, Metadata, &'static str)> {
+    fn open(&self, address: &str) -> Option<(File, Metadata, String)> {
         let root = self.root.canonicalize().ok()?;
         let mut path = root.clone();
         for segment in percent_decode_str(address).decode_utf8().ok()?.split('/') {
@@ -101,25 +98,8 @@ pub fn not_found() -> Response {
     (StatusCode::NOT_FOUND, "Not found.\n").into_response()
 }
 
-fn content_type(path: &Path) -> &'static str {
-    match &*path.extension().unwrap_or_default().to_string_lossy().to_ascii_lowercase() {
-        "html" | "htm" => "text/html; charset=utf-8",
-        "js" | "mjs" => "text/javascript; charset=utf-8",
-        "css" => "text/css; charset=utf-8",
-        "csv" => "text/csv; charset=utf-8",
-        "txt" | "md" | "tsv" | "jsonl" => "text/plain; charset=utf-8",
-        "json" | "map" | "webmanifest" => "application/json",
-        "wasm" => "application/wasm",
-        "pdf" => "application/pdf",
-        "svg" => "image/svg+xml",
-        "png" => "image/png",
-        "jpg" | "jpeg" => "image/jpeg",
-        "gif" => "image/gif",
-        "webp" => "image/webp",
-        "avif" => "image/avif",
-        "ico" => "image/x-icon",
-        "woff" => "font/woff",
-        "woff2" => "font/woff2",
-        _ => "application/octet-stream",
-    }
+fn content_type(path: &Path) -> String {
+    let guessed = mime_guess::from_path(path).first_raw().unwrap_or("application/octet-stream");
+    let charset = if guessed.starts_with("text/") { "; charset=utf-8" } else { "" };
+    format!("{guessed}{charset}")
 }

@@ -1,25 +1,22 @@
-//! Reads messages, and admits each frame by its header before tungstenite allocates for it.
+//! Reads WebSocket messages (RFC 6455, section 5).
+//!
+//! tungstenite's reader allocates for a frame as soon as it sees the header. A frame must first be
+//! admitted here, by its size and against the server's memory, so tungstenite parses only headers.
 
-use futures_util::StreamExt;
 use pope_core::limits::FRAME_BYTES;
-use pope_core::protocol::{self, Bytes, Reply, malformed};
+use pope_core::protocol::{self, Reply, malformed};
 use pope_core::session::limits::SMALL_FRAME_BYTES;
 use pope_core::session::{Room, Session};
 use pope_core::{Code, Error, Result, Retry};
-use std::future::poll_fn;
 use std::io::Cursor;
-use std::pin::{Pin, pin};
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::task::{Context, Poll, ready};
+use std::pin::pin;
 use std::time::Duration;
-use tokio::io::{self, AsyncRead, AsyncReadExt, BufReader, ReadBuf};
+use tokio::io::{self, AsyncRead, AsyncReadExt, BufReader};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, timeout, timeout_at};
-use tokio_tungstenite::WebSocketStream;
+use tokio_tungstenite::tungstenite::Message;
 use tokio_tungstenite::tungstenite::protocol::frame::FrameHeader;
-use tokio_tungstenite::tungstenite::protocol::frame::coding::OpCode;
-use tokio_tungstenite::tungstenite::protocol::{Role, WebSocketConfig};
-use tokio_tungstenite::tungstenite::{self, Message};
+use tokio_tungstenite::tungstenite::protocol::frame::coding::{Control, Data, OpCode};
 
 /// A peer that sends nothing for this long, not even a pong, is gone.
 const SILENCE: Duration = Duration::from_secs(60);
@@ -38,13 +35,11 @@ pub struct Reader<'a, R> {
     asides: mpsc::Sender<Message>,
 }
 
-#[derive(Default)]
 struct Header {
-    /// As sent.
-    bytes: Vec<u8>,
-    payload: usize,
-    is_control: bool,
+    opcode: OpCode,
     is_final: bool,
+    mask: [u8; 4],
+    payload: usize,
 }
 
 impl<'a, R: AsyncRead + Unpin> Reader<'a, R> {
@@ -82,63 +77,72 @@ impl<'a, R: AsyncRead + Unpin> Reader<'a, R> {
     }
 
     /// Reads the message that starts with this header. A lone ping or pong gives `None`.
-    async fn message(&mut self, mut header: Header) -> Result<Option<(Bytes, Option<Room>)>> {
-        let received = AtomicUsize::new(0);
-        let mut pace = Pace::new(&received);
-        let gate = Gate { input: &mut self.input, header: Header::default(), received: &received };
-        let buffer =
-            header.payload.saturating_add(header.bytes.len()).clamp(128, SMALL_FRAME_BYTES);
-        let config = WebSocketConfig::default().read_buffer_size(buffer);
-        // The pongs that it writes by itself are discarded: only the other half may write.
-        let mut socket = WebSocketStream::from_raw_socket(
-            io::join(gate, io::sink()),
-            Role::Server,
-            Some(config),
-        )
-        .await;
-
-        let (lone_control, mut size, mut room) = (header.is_control, 0usize, None);
+    async fn message(&mut self, mut header: Header) -> Result<Option<(Vec<u8>, Option<Room>)>> {
+        let (mut message, mut room, mut begun, mut pace) = (Vec::new(), None, false, Pace::new());
         loop {
-            if !header.is_control {
-                size = size.saturating_add(header.payload);
-                self.session.check_size(size)?;
-                if size > SMALL_FRAME_BYTES && room.is_none() {
-                    // Growing a reservation could deadlock, so an unknown size takes the largest.
-                    room = Some(
-                        self.session
-                            .reserve(if header.is_final { size } else { FRAME_BYTES })
-                            .await,
-                    );
-                    pace = Pace::new(&received);
+            match (header.opcode, begun) {
+                (OpCode::Data(Data::Binary), false) | (OpCode::Data(Data::Continue), true) => {
+                    begun = true;
+                    let size = message.len().saturating_add(header.payload);
+                    self.session.check_size(size)?;
+                    if size > SMALL_FRAME_BYTES && room.is_none() {
+                        // Growing a reservation could deadlock, so an unknown size takes the largest.
+                        let bytes = if header.is_final { size } else { FRAME_BYTES };
+                        room = Some(self.session.reserve(bytes).await);
+                        message.reserve_exact(bytes - message.len());
+                        pace = Pace::new();
+                    }
+                    self.read_payload(&header, &mut message, &mut pace).await?;
+                    if header.is_final {
+                        return Ok(Some((message, room)));
+                    }
                 }
-            }
-            socket.get_mut().reader_mut().header = header;
-            let frame = poll_fn(|context| match socket.poll_next_unpin(context) {
-                Poll::Pending if socket.get_ref().reader().is_shut() => Poll::Ready(Ok(None)),
-                Poll::Pending => Poll::Pending,
-                Poll::Ready(Some(Ok(message))) => Poll::Ready(Ok(Some(message))),
-                Poll::Ready(Some(Err(tungstenite::Error::Io(_))) | None) => {
-                    Poll::Ready(Err(gone()))
+                (OpCode::Control(control), _) => {
+                    let mut payload = Vec::new();
+                    self.read_payload(&header, &mut payload, &mut pace).await?;
+                    match control {
+                        Control::Ping => drop(self.asides.try_send(Message::Pong(payload.into()))),
+                        Control::Pong => {}
+                        Control::Close => return Err(gone()),
+                        Control::Reserved(_) => return Err(malformed("WebSocket frame")),
+                    }
+                    if !begun {
+                        return Ok(None);
+                    }
                 }
-                Poll::Ready(Some(Err(_))) => Poll::Ready(Err(malformed("WebSocket frame"))),
-            });
-            match pace.keep(frame).await? {
-                Some(Message::Binary(frame)) => return Ok(Some((frame, room))),
-                Some(Message::Ping(payload)) => {
-                    drop(self.asides.try_send(Message::Pong(Bytes::copy_from_slice(&payload))))
-                }
-                Some(Message::Close(_)) => return Err(gone()),
-                Some(Message::Pong(_)) | None => {}
-                Some(_) => return Err(malformed("text frame")),
+                (OpCode::Data(Data::Text), _) => return Err(malformed("text frame")),
+                (OpCode::Data(_), _) => return Err(malformed("WebSocket frame")),
             }
-            if lone_control {
-                return Ok(None);
-            }
-            header = pace.keep(read_header(socket.get_mut().reader_mut().input)).await?;
+            header = pace.keep(read_header(&mut self.input)).await?;
         }
+    }
+
+    /// Adds a frame's payload to `into`, unmasked.
+    async fn read_payload(
+        &mut self,
+        header: &Header,
+        into: &mut Vec<u8>,
+        pace: &mut Pace,
+    ) -> Result<()> {
+        let start = into.len();
+        into.reserve(header.payload);
+        let mut rest = (&mut self.input).take(header.payload as u64);
+        while rest.limit() > 0 {
+            match pace.keep(async { rest.read_buf(into).await.map_err(|_| gone()) }).await? {
+                0 => return Err(gone()),
+                count => pace.received += count,
+            }
+        }
+        let (words, tail) = into[start..].as_chunks_mut();
+        for word in words {
+            *word = (u32::from_ne_bytes(*word) ^ u32::from_ne_bytes(header.mask)).to_ne_bytes();
+        }
+        tail.iter_mut().zip(header.mask).for_each(|(byte, mask)| *byte ^= mask);
+        Ok(())
     }
 }
 
+/// Reads a header, and refuses one that a client may not send when no extension was agreed.
 async fn read_header(input: &mut (impl AsyncRead + Unpin)) -> Result<Header> {
     let mut bytes = Vec::with_capacity(14);
     loop {
@@ -146,69 +150,28 @@ async fn read_header(input: &mut (impl AsyncRead + Unpin)) -> Result<Header> {
         let parsed = FrameHeader::parse(&mut Cursor::new(&bytes))
             .map_err(|_| malformed("WebSocket frame"))?;
         let Some((header, length)) = parsed else { continue };
+        let FrameHeader { opcode, is_final, rsv1, rsv2, rsv3, mask } = header;
         let payload = usize::try_from(length).unwrap_or(usize::MAX);
-        let is_control = matches!(header.opcode, OpCode::Control(_));
-        if is_control && payload > CONTROL_BYTES {
-            return Err(malformed("WebSocket frame"));
-        }
-        return Ok(Header { bytes, payload, is_control, is_final: header.is_final });
-    }
-}
-
-/// Lets through one admitted frame, and nothing after it.
-struct Gate<'a, R> {
-    input: &'a mut R,
-    /// What is left of that frame.
-    header: Header,
-    received: &'a AtomicUsize,
-}
-
-impl<R> Gate<'_, R> {
-    fn is_shut(&self) -> bool {
-        self.header.bytes.is_empty() && self.header.payload == 0
-    }
-}
-
-impl<R: AsyncRead + Unpin> AsyncRead for Gate<'_, R> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        context: &mut Context<'_>,
-        buffer: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        // No waker is needed: the caller sees that the gate is shut, and admits the next frame.
-        if self.is_shut() {
-            return Poll::Pending;
-        }
-        let start = self.header.bytes.len().min(buffer.remaining());
-        if start > 0 {
-            buffer.put_slice(self.header.bytes.drain(..start).as_slice());
-            return Poll::Ready(Ok(()));
-        }
-        let mut part = ReadBuf::new(
-            buffer.initialize_unfilled_to(self.header.payload.min(buffer.remaining())),
-        );
-        ready!(Pin::new(&mut *self.input).poll_read(context, &mut part))?;
-        let count = part.filled().len();
-        if count == 0 {
-            return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
-        }
-        buffer.advance(count);
-        self.header.payload -= count;
-        self.received.fetch_add(count, Relaxed);
-        Poll::Ready(Ok(()))
+        let fits = matches!(opcode, OpCode::Data(_)) || (is_final && payload <= CONTROL_BYTES);
+        return match mask {
+            Some(mask) if fits && !(rsv1 || rsv2 || rsv3) => {
+                Ok(Header { opcode, is_final, mask, payload })
+            }
+            _ => Err(malformed("WebSocket frame")),
+        };
     }
 }
 
 /// A deadline that progress renews.
-struct Pace<'a> {
-    received: &'a AtomicUsize,
-    mark: usize,
+struct Pace {
+    /// The bytes of payload since the deadline was set.
+    received: usize,
     deadline: Instant,
 }
 
-impl<'a> Pace<'a> {
-    fn new(received: &'a AtomicUsize) -> Self {
-        Self { received, mark: received.load(Relaxed), deadline: Instant::now() + PACE.1 }
+impl Pace {
+    fn new() -> Self {
+        Self { received: 0, deadline: Instant::now() + PACE.1 }
     }
 
     async fn keep<T>(&mut self, reading: impl Future<Output = Result<T>>) -> Result<T> {
@@ -216,9 +179,7 @@ impl<'a> Pace<'a> {
         loop {
             match timeout_at(self.deadline, &mut reading).await {
                 Ok(outcome) => return outcome,
-                Err(_) if self.received.load(Relaxed) - self.mark >= PACE.0 => {
-                    *self = Self::new(self.received)
-                }
+                Err(_) if self.received >= PACE.0 => *self = Self::new(),
                 Err(_) => return Err(too_slow("a frame arrived too slowly")),
             }
         }

@@ -1,29 +1,30 @@
 //! Carries a session over a WebSocket.
 //!
-//! A tungstenite stream keeps buffers as large as the largest frame that it has seen. So each
-//! direction makes a stream when it has work and drops it afterwards, and an idle connection
-//! holds none.
+//! A tungstenite stream keeps buffers as large as the largest frame that it has seen. So the sending
+//! half makes a stream when it has work and drops it afterwards, and an idle connection holds none.
 
 mod incoming;
 
-use crate::serve::{DRAIN, Server};
 use futures_util::{FutureExt, SinkExt};
 use incoming::Reader;
 use pope_core::protocol::Bytes;
-use pope_core::session::{Session, shutting_down};
+use pope_core::session::{Service, Session, shutting_down};
 use pope_core::{Code, Error};
 use std::net::SocketAddr;
 use std::pin::pin;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 use tokio::io::{self, AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
 use tokio_tungstenite::WebSocketStream;
 use tokio_tungstenite::tungstenite::protocol::frame::coding::CloseCode;
 use tokio_tungstenite::tungstenite::protocol::{CloseFrame, Role, WebSocketConfig};
 use tokio_tungstenite::tungstenite::{self, Message};
 
+/// How long calls in progress get to finish once the server is stopping.
+pub const DRAIN: Duration = Duration::from_secs(5);
 /// Browsers answer a ping by themselves, even for a page that is asleep.
 const PING_EVERY: Duration = Duration::from_secs(20);
 /// How long a closing connection gets to take its last frames.
@@ -32,11 +33,12 @@ const LINGER: Duration = Duration::from_secs(1);
 pub async fn serve(
     stream: impl AsyncRead + AsyncWrite,
     peer: SocketAddr,
-    server: &Server,
+    service: &Arc<Service>,
+    stopping: watch::Receiver<bool>,
     refusal: Option<Error>,
     trusted: &AtomicBool,
 ) {
-    let session = server.service.connect();
+    let session = service.connect();
     let (input, output) = io::split(stream);
     let (asides, due_asides) = mpsc::channel(4);
     let mut reader = Reader::new(input, &session, asides);
@@ -47,7 +49,7 @@ pub async fn serve(
         None => tokio::select! {
             reason = receive(&mut reader, &session, trusted) => reason,
             _ = &mut sending => return,
-            reason = supervise(&session, server) => reason,
+            reason = supervise(&session, stopping) => reason,
         },
     };
     match reason.code() {
@@ -109,8 +111,7 @@ async fn send(
 }
 
 /// Runs until a deadline or a shutdown ends the session.
-async fn supervise(session: &Session, server: &Server) -> Error {
-    let mut stopping = server.stopping.subscribe();
+async fn supervise(session: &Session, mut stopping: watch::Receiver<bool>) -> Error {
     while timeout(Duration::from_secs(1), stopping.wait_for(|&stopping| stopping)).await.is_err() {
         if let Err(error) = session.tick() {
             return error;

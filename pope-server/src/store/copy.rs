@@ -81,7 +81,7 @@ async fn write(to: &dyn Portable, copy: &Entry, piece: Piece) -> Result<()> {
             let (lane, end) =
                 (Lane { collection, number }, pages.last().map_or(0, |page| page.first + 1));
             let written = to.swap_pages(lane, &[], pages, Mark::default()).await?;
-            to.seal(lane, end).await.map(|()| written)?
+            to.archive(lane, end).await.map(|()| written)?
         }
         Piece::Tree(tree, changes) => {
             let tree = TreeKey { collection, ..tree };

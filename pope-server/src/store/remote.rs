@@ -26,7 +26,7 @@ pub(crate) struct Remote {
     #[arg(long, env = "POPE_TAIL_KIB", value_name = "KIB", default_value_t = 1024, value_parser = value_parser!(u64).range(1..=4096))]
     tail_kib: u64,
     /// How long to wait for the database or the object store
-    #[arg(long, env = "POPE_STORE_TIMEOUT", value_name = "TIME", default_value = "10s", value_parser = crate::cli::seconds)]
+    #[arg(long, env = "POPE_STORE_TIMEOUT", value_name = "TIME", default_value = "10s", value_parser = crate::terminal::seconds)]
     store_timeout: u64,
 }
 

@@ -227,7 +227,7 @@ async fn pages_are_found_by_position_and_swapped_exactly(store: &dyn Store) -> R
     let pages = [page(0, 4, "a"), page(4, 1, vec![7; 1 << 20]), page(5, 5, ""), page(10, 2, "d")];
     let (log, infos) = (lane(key, 1), pages.each_ref().map(Page::info));
     store.append(append(key, 1, pages.to_vec())).await?;
-    store.seal(log, 12).await?;
+    store.archive(log, 12).await?;
     assert!(store.pages_at(log, &[0, 3, 4, 9, 11, 12, u64::MAX], usize::MAX).await? == pages);
     let some = store.pages_at(log, &[4, 5, 10], 0).await?;
     assert!(!some.is_empty() && pages[1..].starts_with(&some));
@@ -393,7 +393,7 @@ async fn random_call(
     let (from, few) = (random.below(entry.head.rows + 2), random.below(6));
     let show = |result: &dyn std::fmt::Debug| format!("{result:?} at {:?}", entry.head);
     Ok(match random.below(100) {
-        0..5 => show(&store.seal(log, from).await?),
+        0..5 => show(&store.archive(log, from).await?),
         5..30 => {
             let write = append(key, random.below(80), vec![page(0, few as u32 + 1, text)]);
             let forget = vec![u128::from(random.below(80)).to_be_bytes()];

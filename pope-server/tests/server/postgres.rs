@@ -12,7 +12,7 @@ use std::env::var;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// One more server on the test's own database. Any sealed page moves to an object.
+/// One more server on the test's own database. Any merged page moves to an object.
 async fn open(database: &str, access: Access) -> Result<Arc<PostgresStore>> {
     let url = var("POPE_TEST_POSTGRES").expect("the URL of a database") + "_" + database;
     let deadline = Duration::from_secs(30);
@@ -86,11 +86,11 @@ async fn readers_and_snapshots_keep_their_pages_while_others_rewrite_them() -> R
     let log: Lane = lane(writer.create("moves", Bytes::new()).await?.key, 1);
     let pages: Vec<Page> = (0..8).map(|first| page(first, 1, vec![first as u8; 1000])).collect();
     writer.append(append(log.collection, 0, pages.clone())).await?;
-    writer.seal(log, 9).await?;
+    writer.archive(log, 9).await?;
     let rewrite = async |round: usize| {
         let (old, new) = (writer.list_pages(log, 0, 1).await?, page(0, 1, vec![0; round]));
         assert!(writer.swap_pages(log, &old, vec![new], ANY).await?);
-        writer.seal(log, 9).await?;
+        writer.archive(log, 9).await?;
         writer.reclaim().await
     };
 

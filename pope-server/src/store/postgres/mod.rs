@@ -218,7 +218,7 @@ impl Store for PostgresStore {
         self.delete_garbage().await
     }
 
-    async fn seal(&self, lane: Lane, end: u64) -> Result<()> {
+    async fn archive(&self, lane: Lane, end: u64) -> Result<()> {
         self.move_out(lane, end).await
     }
 

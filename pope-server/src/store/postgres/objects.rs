@@ -19,7 +19,7 @@ const OBJECT_PAGES: i64 = 4096;
 /// Erasure brings pages back into the database. They move out again once there is this much.
 const PULLED_BACK_BYTES: u64 = 64 << 20;
 
-/// Pages that are due to move: sealed ones in the database, and any in a doomed object.
+/// Pages that are due to move: merged ones in the database, and any in a doomed object.
 const DUE: Sql = Sql::idempotent(
     "(SELECT start, stop, bytes, object FROM pope_pages
       WHERE object = 0 AND collection = $1 AND lane = $2 AND stop < $3 ORDER BY stop LIMIT $4)

@@ -2,9 +2,8 @@
 //!
 //! This mirrors the client's guard, so that an honest server never asks for more than it allows.
 
-use super::order::Span;
-use super::{Entries, Gap, NodeId, PivotId, Tree, View};
 use crate::limits;
+use crate::tree::{Entries, Gap, NodeId, PivotId, Span, Tree, View};
 use std::sync::Arc;
 
 /// A step takes no further node once it has this many bytes of pivots.
@@ -12,7 +11,7 @@ const STEP_BYTES: usize = 1 << 20;
 
 /// Something to descend towards.
 #[derive(Clone, Copy)]
-pub struct Pursuit {
+pub struct SplitTarget {
     /// Where it is known to lie.
     pub gap: Gap,
     /// Whether it is a rank, which the client cannot check, and not one of its endpoints.
@@ -20,7 +19,7 @@ pub struct Pursuit {
 }
 
 /// A node of the next step.
-pub struct Planned {
+pub struct PlannedNode {
     /// The slot that it divides, and the first of the slots that it makes.
     pub slot: usize,
     pub first: usize,
@@ -32,6 +31,7 @@ pub struct Planned {
     pub source: Option<NodeId>,
 }
 
+/// A part of the order, under the number that the protocol gives it.
 struct Slot {
     gap: Gap,
     /// The node that had exactly this gap when the slot was made.
@@ -57,30 +57,30 @@ impl Frontier {
     }
 
     /// Plans a step, and says whether it restarts. It has no nodes if nothing more can be done.
-    pub fn plan(&mut self, view: View<'_>, pursuits: &[Pursuit]) -> (bool, Vec<Planned>) {
+    pub fn plan(&mut self, view: View<'_>, targets: &[SplitTarget]) -> (bool, Vec<PlannedNode>) {
         let fanout = view.tree.fanout as u8;
         let left = self.allowance - self.slots.iter().map(|slot| slot.depth).max().unwrap_or(0);
         let restart = left + 2 * limits::height(fanout) >= limits::steps(fanout)
-            && pursuits.iter().any(|&pursuit| self.is_overtaken(view, pursuit));
+            && targets.iter().any(|&target| self.is_overtaken(view, target));
         if restart {
             *self = Self::new(left);
         }
         let mut step = Vec::new();
         let mut bytes = 0;
-        for &pursuit in pursuits {
-            let span = view.tree.span(pursuit.gap);
+        for &target in targets {
+            let span = view.tree.span(target.gap);
             let mut from = 0;
             while let Some(slot) = self.slot_of(view.tree, &span, from) {
                 let full = bytes >= STEP_BYTES || step.len() == limits::STEP_NODES;
-                let stray = pursuit.rank && !self.is_inside(slot, self.rank);
+                let stray = target.rank && !self.is_inside(slot, self.rank);
                 if full || stray || self.slots[slot].depth >= self.allowance {
                     break;
                 }
-                let Some(planned) = self.divide(view, slot) else { break };
+                let Some(planned) = self.divide_slot(view, slot) else { break };
                 bytes += planned.pivots.len();
                 step.push(planned);
                 from = slot;
-                if pursuit.rank {
+                if target.rank {
                     self.rank = slot;
                 }
             }
@@ -89,7 +89,7 @@ impl Frontier {
     }
 
     /// Fills in the slots of a sample, now that its pivots are sorted and in the tree.
-    pub fn sorted(&mut self, tree: &Tree, planned: &Planned, pivots: Vec<PivotId>) {
+    pub fn sorted(&mut self, tree: &Tree, planned: &PlannedNode, pivots: Vec<PivotId>) {
         let gap = self.slots[planned.slot].gap;
         let children = planned
             .source
@@ -118,14 +118,14 @@ impl Frontier {
         tree.destination(self.slots[slot].gap, self.slots[slot].node)
     }
 
-    /// Whether other queries have left work for this pursuit above what the client has been shown.
-    fn is_overtaken(&self, view: View<'_>, pursuit: Pursuit) -> bool {
+    /// Whether other queries have left work for this target above what the client has been shown.
+    fn is_overtaken(&self, view: View<'_>, target: SplitTarget) -> bool {
         let tree = view.tree;
         if self.slots.len() == 1 {
             return false;
         }
-        let slot = self.slot_of(tree, &tree.span(pursuit.gap), 0);
-        let Some(slot) = slot.filter(|&slot| !pursuit.rank || self.is_inside(slot, self.rank))
+        let slot = self.slot_of(tree, &tree.span(target.gap), 0);
+        let Some(slot) = slot.filter(|&slot| !target.rank || self.is_inside(slot, self.rank))
         else {
             return true;
         };
@@ -136,11 +136,11 @@ impl Frontier {
     /// The undivided slot that holds all of a span, looking down from one that does.
     fn slot_of(&self, tree: &Tree, span: &Span, mut slot: usize) -> Option<usize> {
         while let Some((first, pivots)) = &self.slots[slot].parts {
-            let part = pivots.partition_point(|&pivot| tree.place(pivot) < span.hi);
+            let part = pivots.partition_point(|&pivot| tree.address(pivot) < span.hi);
             let below =
-                part.checked_sub(1).is_none_or(|before| tree.place(pivots[before]) <= span.lo);
+                part.checked_sub(1).is_none_or(|before| tree.address(pivots[before]) <= span.lo);
             let on_pivot = span.lo == span.hi
-                && pivots.get(part).is_some_and(|&next| tree.place(next) == span.hi);
+                && pivots.get(part).is_some_and(|&next| tree.address(next) == span.hi);
             if pivots.is_empty() || !below || on_pivot {
                 return None;
             }
@@ -156,7 +156,8 @@ impl Frontier {
         slot == outer
     }
 
-    fn divide(&mut self, view: View<'_>, slot: usize) -> Option<Planned> {
+    /// Plans the node that divides a slot, unless the tree has nothing to divide it by.
+    fn divide_slot(&mut self, view: View<'_>, slot: usize) -> Option<PlannedNode> {
         let tree = view.tree;
         let Slot { gap, depth, .. } = self.slots[slot];
         let (node, inside) = tree.cover_with_pivots(gap);
@@ -177,6 +178,6 @@ impl Frontier {
             self.slots.push(Slot { gap, node, parent: slot, depth: depth + 1, parts: None });
         }
         self.slots[slot].parts = Some((first, pivots));
-        Some(Planned { slot, first, pivots: labels, sample: sample.cloned(), source })
+        Some(PlannedNode { slot, first, pivots: labels, sample: sample.cloned(), source })
     }
 }

@@ -1,0 +1,23 @@
+//! What every connection shares.
+
+use super::origin::Origin;
+use super::site::Site;
+use pope_core::engine::Engine;
+use pope_core::session::Service;
+use pope_core::store::Store;
+use std::sync::Arc;
+use tokio::sync::{Semaphore, watch};
+use tokio_rustls::TlsAcceptor;
+
+pub struct Server {
+    pub service: Arc<Service>,
+    pub engine: Arc<Engine>,
+    pub store: Arc<dyn Store>,
+    pub tls: Option<TlsAcceptor>,
+    pub site: Option<Site>,
+    pub origins: Vec<Origin>,
+    pub max_sockets: usize,
+    /// A permit for each WebSocket.
+    pub sockets: Semaphore,
+    pub stopping: watch::Sender<bool>,
+}
