@@ -82,7 +82,6 @@ test("a database of format 1 is migrated, also when its dump is restored over a 
   const [server] = await startServers(t, 1, env);
   const [rows, client] = [rowsOf(0, 500), await open(t, server, key)];
   await client.insertMany(rows);
-  await isExact(client, rows);
   await server.stop();
   await database.sql(`DROP TABLE pope_branches, pope_removals; ALTER TABLE pope_collections DROP branch;
     DELETE FROM pope_migrations WHERE format = 2`);

@@ -14,7 +14,7 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-/// How often the lease's holder looks behind it, and shows that it is alive if it is waited for.
+/// How often the lease's holder looks whether others wait, and shows that it is alive if it is waited for.
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// The same, while other servers are known to use the tree. Those who wait look as often.
 const LOOK_OFTEN: Duration = Duration::from_millis(10);
@@ -27,6 +27,7 @@ const LONGEST: Duration = Duration::from_secs(8);
 /// After meeting another server, this many leases end as soon as their queries have.
 const BRIEF_LEASES: u8 = 3;
 
+/// This server's hold on one tree's lease, which its queries share.
 #[derive(Default)]
 pub(super) struct LeaseHolder {
     state: Mutex<State>,
@@ -45,6 +46,7 @@ struct State {
     waiting: usize,
     /// When a query last made progress.
     progress: u64,
+    /// How many more leases end as soon as their queries have.
     brief: u8,
     /// The queue's count of moves when this server last left it.
     left_at: Option<u64>,
@@ -59,7 +61,7 @@ enum Phase {
     Closing,
 }
 
-/// A query's part in a lease. With a store that is not shared, it is nothing.
+/// A query's share of this server's lease. An engine with no leases gives an empty one.
 pub(super) struct Lease(Option<(Arc<Index>, u64)>);
 
 impl Index {

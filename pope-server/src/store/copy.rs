@@ -187,7 +187,11 @@ async fn walk(
 
     let mut after = 0;
     loop {
-        let firsts = store.branches(entry.key, after).await?;
+        let mut firsts = store.branches(entry.key, after).await?;
+        // Branch 0 may be implied, but must replace the one on which the copy was created.
+        if after == 0 && firsts.first().is_none_or(|first| first.step > 1) {
+            firsts.insert(0, Mark { step: 1, branch: 0 });
+        }
         let Some(last) = firsts.last() else { break };
         after = last.step;
         for first in &firsts {

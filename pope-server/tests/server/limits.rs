@@ -42,13 +42,16 @@ fn a_malformed_frame_closes_its_connection_and_no_other() {
         client.socket.send(message).unwrap();
         client.expect_close(Code::Integrity);
     }
-    // No mask, a reserved bit, an unknown opcode, a stray continuation, and a huge ping.
+    // No mask, a reserved bit, an unknown opcode, a stray continuation, a huge ping, a ping in
+    // fragments, and a message inside another.
     for bytes in [
         &b"\x82\x01x"[..],
         b"\xc2\x80mask",
         b"\x83\x80mask",
         b"\x80\x80mask",
         b"\x89\xfe\xff\xffmask",
+        b"\x09\x80mask",
+        b"\x02\x80mask\x82\x80mask",
     ] {
         let mut client = server.login("");
         client.socket.get_mut().write_all(bytes).unwrap();

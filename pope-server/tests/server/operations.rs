@@ -140,6 +140,21 @@ fn a_backup_made_during_writes_restores_whole_batches_and_the_tokens() {
 }
 
 #[test]
+fn a_backup_that_is_put_beside_another_files_wal_is_refused_until_that_is_gone() {
+    let (server, mut client) = filled(&[]);
+    let copy = server.folder.path().join("copy");
+    run(&server.data, &["backup", copy.to_str().unwrap()]);
+    // The log of a running server is what a crash would leave. An idle one soon empties it.
+    eventually("the log has something in it", || {
+        client.ok(write("c", batch(["later"]), &[]));
+        fs::copy(server.data.join("pope.db-wal"), copy.join("pope.db-wal")).unwrap() > 0
+    });
+    fails(&copy, &["serve"], "belongs to the database that this backup replaced");
+    fs::remove_file(copy.join("pope.db-wal")).unwrap();
+    assert_eq!(Server::start_in(server.folder.clone(), "copy", &[]).admin().rows("c").len(), 200);
+}
+
+#[test]
 fn a_newer_storage_version_is_refused_and_left_untouched() {
     let (mut server, _) = filled(&[]);
     server.stop();

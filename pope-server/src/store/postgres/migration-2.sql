@@ -1,9 +1,10 @@
 -- Restoring a dump of format 1 over a database of format 2 leaves these behind.
 DROP TABLE IF EXISTS pope_branches, pope_removals;
 
--- The branch of the head. It is drawn at random, as are all branches' names.
-ALTER TABLE pope_collections ADD branch bigint NOT NULL
-    DEFAULT ('x' || left(md5(gen_random_uuid()::text), 16))::bit(64)::bigint;
+-- The branch of the head. A collection made by a server of format 1 that is still running starts
+-- on branch 0, which needs no row below.
+ALTER TABLE pope_collections ADD branch bigint NOT NULL DEFAULT 0;
+UPDATE pope_collections SET branch = ('x' || left(md5(gen_random_uuid()::text), 16))::bit(64)::bigint;
 
 -- The first step of each branch of a collection's history.
 CREATE TABLE pope_branches (

@@ -53,11 +53,12 @@ const ENTRY: Sql = Sql::idempotent(
 );
 const CREATE: Sql = Sql::idempotent(
     "WITH named AS (
-        INSERT INTO pope_collections (name, record) VALUES ($1, $2)
+        INSERT INTO pope_collections (name, record, branch) VALUES ($1, $2, $3)
         ON CONFLICT (name) DO UPDATE SET version = pope_collections.version
         RETURNING version, rows, deletes, branch, collection, record
     ), branch AS (
-        INSERT INTO pope_branches SELECT collection, 1, branch FROM named ON CONFLICT DO NOTHING
+        INSERT INTO pope_branches SELECT collection, 1, branch FROM named WHERE branch = $3
+        ON CONFLICT DO NOTHING
     )
     TABLE named",
 );
@@ -124,7 +125,8 @@ impl Store for PostgresStore {
     }
 
     async fn create(&self, name: &str, record: Bytes) -> Result<Entry> {
-        entry(only(&self.pool.ask(CREATE, &[&name, &&record[..]]).await?)?)
+        let branch = crate::host::random_number().cast_signed();
+        entry(only(&self.pool.ask(CREATE, &[&name, &&record[..], &branch]).await?)?)
     }
 
     async fn swap_entry(
