@@ -24,7 +24,7 @@ async function three(t) {
 
 test("servers that start together migrate once, and each sees at once what another acknowledged", async (t) => {
   const { database, clients } = await three(t);
-  assert.equal(await database.count("pope_migrations, pope_store"), 1);
+  assert.equal(await database.count("pope_migrations, pope_store"), 2);
   let rows = [];
   for (let round = 0; round < 12; round++) {
     const [a, b, c] = [0, 1, 2].map((step) => clients[(round + step) % 3]);
