@@ -194,8 +194,8 @@ impl LockedTree<'_> {
         Ok(())
     }
 
-    /// Writes a checkpoint. If another server's came first, or the store has gone back in time, this
-    /// tree is marked stale instead.
+    /// Writes a checkpoint. If another server's came first, or the store has gone back in time,
+    /// this tree is marked stale instead.
     pub async fn save(&mut self) -> Result<()> {
         let (key, context) = (self.index.key, self.index.context());
         let (cache_key, mut changes) = (self.index.cache_key(), self.index.no_changes());

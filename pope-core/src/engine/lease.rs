@@ -2,7 +2,8 @@
 //!
 //! Of two checkpoints that grew from the same one, the second is thrown away, and what it had
 //! learnt must leak again. So servers queue for a lease, and its holder saves the tree before it
-//! leaves. A lease is only advice: a checkpoint is accepted by its version, whoever holds the lease.
+//! leaves. A lease is only advice: a checkpoint is accepted by its version, whoever holds the
+//! lease.
 
 use super::index::Index;
 use crate::Result;
@@ -14,7 +15,8 @@ use std::pin::pin;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-/// How often the lease's holder looks whether others wait, and shows that it is alive if it is waited for.
+/// How often the lease's holder looks whether others wait, and shows that it is alive if it is
+/// waited for.
 const LOOK_EVERY: Duration = Duration::from_millis(200);
 /// The same, while other servers are known to use the tree. Those who wait look as often.
 const LOOK_OFTEN: Duration = Duration::from_millis(10);

@@ -104,7 +104,8 @@ impl Exchange for Call {
                 return Poll::Pending;
             }
             self.open_call(&mut state)?.parked = parks;
-            // The client may open another call as soon as it reads this, so this one is removed first.
+            // The client may open another call as soon as it reads this, so this one is removed
+            // first.
             if ends {
                 state.calls.remove(&self.id);
             }

@@ -3,8 +3,8 @@
 use super::{Gap, Kind, NodeId, PivotId, ROOT, Tree, index_in};
 use std::ops::Range;
 
-/// Where a pivot lies in the order, valid until the tree changes. It lists the turns from the root: child `i`
-/// is `2i` and pivot `i` is `2i + 1`, so addresses compare as their pivots do.
+/// Where a pivot lies in the order, valid until the tree changes. It lists the turns from the root:
+/// child `i` is `2i` and pivot `i` is `2i + 1`, so addresses compare as their pivots do.
 pub type Address = Vec<u16>;
 
 /// The two ends of a gap.

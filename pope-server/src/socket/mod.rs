@@ -1,7 +1,8 @@
 //! Carries a session over a WebSocket.
 //!
-//! A tungstenite stream keeps buffers as large as the largest frame that it has seen. So the sending
-//! half makes a stream when it has work and drops it afterwards, and an idle connection holds none.
+//! A tungstenite stream keeps buffers as large as the largest frame that it has seen. So the
+//! sending half makes a stream when it has work and drops it afterwards, and an idle connection
+//! holds none.
 
 mod incoming;
 

@@ -15,9 +15,9 @@ use tokio::sync::oneshot;
 const GROUP_BYTES: u64 = 8 << 20;
 const GROUP_APPENDS: usize = 1024;
 
-/// Gives the collection as it was before, but with its new branch, or nothing if any append is stale
-/// or known. A receipt that is committed while this waits for the head's lock is not seen, but
-/// then it fails on that receipt's key.
+/// Gives the collection as it was before, but with its new branch, or nothing if any append is
+/// stale or known. A receipt that is committed while this waits for the head's lock is not seen,
+/// but then it fails on that receipt's key.
 const APPEND: Sql = Sql::once(concat!(
     "WITH head AS (
         UPDATE pope_collections SET rows = rows + $4, deletes = deletes + $5,

@@ -32,7 +32,8 @@ macro_rules! holds {
 }
 pub(super) use holds;
 
-/// The assignment of a changed collection's branch, given the parameter with a [`Branching::value`].
+/// The assignment of a changed collection's branch, given the parameter with a
+/// [`Branching::value`].
 macro_rules! next_branch {
     ($branching:literal) => {
         concat!(

@@ -107,7 +107,8 @@ fn check_header(path: &Path) -> Result<()> {
     if read.is_err() || !header.starts_with(b"SQLite format 3\0") {
         return Ok(());
     }
-    // A backup is not in WAL mode until it is first served. SQLite would lay another file's WAL over it.
+    // A backup is not in WAL mode until it is first served. SQLite would lay another file's WAL
+    // over it.
     let wal = path.with_file_name(format!("{NAME}-wal"));
     if header[18..20] == [1, 1] && wal.metadata().is_ok_and(|wal| wal.len() > 0) {
         return Err(Code::Storage.error(format!(
@@ -118,7 +119,8 @@ fn check_header(path: &Path) -> Result<()> {
     refuse_newer(u32::from_be_bytes([header[60], header[61], header[62], header[63]]))
 }
 
-/// Refuses what this version must not touch, and gives the format, which is 0 for an empty database.
+/// Refuses what this version must not touch, and gives the format, which is 0 for an empty
+/// database.
 fn check_format(db: &Connection) -> Result<u32> {
     let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
                FROM pragma_application_id, pragma_user_version";
