@@ -39,6 +39,8 @@ const PHASES: Record<string, string> = {
   split: "Searching",
   fetch: "Fetching",
   rekey: "Encrypting",
+  index: "Indexing",
+  stream: "Streaming",
 };
 
 /** One line on stderr, drawn only on a terminal. */

@@ -19,6 +19,8 @@ const PHASES: Record<Progress["phase"], string> = {
   delete: "Deleting rows",
   update: "Updating rows",
   rekey: "Encrypting rows again",
+  index: "Building the index",
+  stream: "Downloading labels",
 };
 
 /** A task that ends with its component. */
