@@ -76,6 +76,7 @@ impl Engine {
                 Reply::Collection(self.find(&target).await?.change_header(&target, old, new).await?)
             }
             Request::Write(write) => self.write(write).await?,
+            Request::Change { since, write } => self.change(since, write).await?,
             Request::Rekey { target, epoch, step } => {
                 self.find(&target).await?.rekey(&target, epoch, step).await?
             }

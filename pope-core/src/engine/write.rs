@@ -7,7 +7,9 @@ use super::errors::interrupted;
 use super::history::State;
 use super::log::{Log, add_positions};
 use super::record::FENCE_MS;
-use crate::protocol::{Bytes, Positions, Reply, SealedRow, Write, Written, malformed, to_bytes};
+use crate::protocol::{
+    Bytes, Positions, Reply, SealedRow, Snapshot, Write, Written, malformed, to_bytes,
+};
 use crate::store::page::PageWriter;
 use crate::store::{Append, Appended, Page, Receipt, format};
 use crate::{Result, limits};
@@ -28,6 +30,13 @@ impl Engine {
             return self.find(&write.target).await?.write(&write).await;
         }
         outcome
+    }
+
+    /// The append names this history's mark, so the store cannot go back between the check and it.
+    pub(super) async fn change(&self, since: Snapshot, write: Write) -> Result<Reply> {
+        let collection = self.find(&write.target).await?;
+        collection.history.resolve(since).await?;
+        collection.write(&write).await
     }
 }
 

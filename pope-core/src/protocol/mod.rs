@@ -85,6 +85,9 @@ pub enum Request {
     CatchUp { target: Target, index: u8, since: Snapshot, snapshot: Option<Snapshot> },
     /// Gets `Rows` with no counts: those at these positions, which were live at `snapshot`.
     Fetch { target: Target, snapshot: Snapshot, positions: Positions },
+    /// A `Write` whose positions were read at `since`. It fails with `CONFLICT` if the store has
+    /// gone back to before that, since the positions may then belong to other rows.
+    Change { since: Snapshot, write: Write },
 }
 
 impl Request {
@@ -94,7 +97,10 @@ impl Request {
             Self::Search(Search { snapshot, .. }) | Self::Scan { snapshot, .. } => {
                 snapshot.is_some_and(|snapshot| snapshot.mark.is_some())
             }
-            Self::Successors { .. } | Self::CatchUp { .. } | Self::Fetch { .. } => true,
+            Self::Successors { .. }
+            | Self::CatchUp { .. }
+            | Self::Fetch { .. }
+            | Self::Change { .. } => true,
             _ => false,
         }
     }

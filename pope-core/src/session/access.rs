@@ -90,7 +90,7 @@ impl Need {
             Request::Write(write) if write.deletes.is_empty() => {
                 ("insert rows", &[Admin, Write, Insert], Some(&write.target.name))
             }
-            Request::Write(write) => {
+            Request::Write(write) | Request::Change { write, .. } => {
                 ("delete or update rows", &[Admin, Write], Some(&write.target.name))
             }
             Request::Search(search) => ("read rows", READERS, Some(&search.target.name)),

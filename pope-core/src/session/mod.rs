@@ -299,6 +299,6 @@ pub fn shutting_down() -> Error {
 
 /// Whether the request carries bulk data, and ends without another frame from the client.
 fn is_write(request: &Request) -> bool {
-    use Request::{ChangeHeader, Create, Rekey, Write};
-    matches!(request, Write(_) | Rekey { .. } | Create { .. } | ChangeHeader { .. })
+    use Request::{Change, ChangeHeader, Create, Rekey, Write};
+    matches!(request, Write(_) | Change { .. } | Rekey { .. } | Create { .. } | ChangeHeader { .. })
 }

@@ -89,7 +89,8 @@ async fn a_damaged_or_foreign_entry_is_thrown_away() {
     filled(&other).await;
     visit(&other, foreign.clone()).await;
 
-    let damages: [&dyn Fn(&mut Vec<u8>); 7] = [
+    type Damage<'a> = &'a dyn Fn(&mut Vec<u8>);
+    let damages: [Damage<'_>; 7] = [
         &|bytes| bytes[3] ^= 1,
         &|bytes| bytes[270_000] ^= 1,
         &|bytes| bytes.truncate(16 + (256 << 10) + 16),
@@ -111,6 +112,22 @@ async fn a_damaged_or_foreign_entry_is_thrown_away() {
     owner.rekey(RekeyOptions::default(), QUIET).await.unwrap();
     assert_eq!(visit(&pair, shelf.clone()).await, (105, ROWS + 5));
     assert_eq!(shelf.entries.lock().unwrap().len(), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_index_from_before_a_restore_is_thrown_away_though_the_counts_agree() {
+    let (pair, shelf) = (Pair::new(5), Arc::new(Shelf::default()));
+    let owner = filled(&pair).await;
+    let backup = pair.setup.store.back_up();
+    insert_numbers(&owner, 0..50, 0).await.unwrap();
+    assert_eq!(visit(&pair, shelf.clone()).await.0, 150);
+    assert_eq!(count(&owner, 0, 100).await.unwrap(), 150);
+
+    pair.setup.store.restore(&backup);
+    pair.restart();
+    insert_numbers(&owner, 500..550, 0).await.unwrap();
+    assert_eq!(visit(&pair, shelf.clone()).await, (100, ROWS + 50));
+    assert_eq!(count(&owner, 0, 100).await.unwrap(), 100);
 }
 
 #[tokio::test(start_paused = true)]

@@ -4,7 +4,7 @@ use crate::support::plans::{delete, increment};
 use crate::support::*;
 use futures_util::future::join_all;
 use pope_core::Code;
-use pope_core::client::query::Plan;
+use pope_core::client::query::{Plan, Purpose};
 use pope_core::client::{Collection, Options, RekeyOptions};
 use pope_core::protocol::{Reply, Request};
 use pope_core::schema::Bounds;
@@ -114,4 +114,23 @@ async fn a_version_1_server_makes_a_lost_race_an_error_and_not_a_lost_edit() {
     let error = failure(outcome);
     assert!(error.code() == Code::Conflict && error.message().contains("upgrade"), "{error}");
     assert_eq!(increment(&late, 0).await.unwrap(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_delete_that_was_read_before_a_restore_takes_no_other_rows() {
+    let pair = Pair::new(5);
+    let db = pair.connect().await;
+    let quick = numbers(&db).await;
+    let backup = pair.setup.store.back_up();
+    insert_numbers(&quick, 0..10, 0).await.unwrap();
+    let mut execution = all(&numbers(&pair.connect().await).await).start(Purpose::Delete).unwrap();
+    for row in 0..execution.next(QUIET).await.unwrap().unwrap().room {
+        execution.keep(row, None).unwrap();
+    }
+    pair.setup.store.restore(&backup);
+    pair.restart();
+    insert_numbers(&quick, 100..110, 0).await.unwrap();
+    let error = failure(execution.next(QUIET).await);
+    assert_eq!((error.code(), error.stored()), (Code::Conflict, Some(0)));
+    assert_holds(&db, 100..110).await;
 }

@@ -83,9 +83,10 @@ impl Change {
         self.retrying
     }
 
-    /// Notes the snapshot of rows that come from the query's cursor.
+    /// Notes the snapshot of this round's rows.
     pub fn read_at(&mut self, snapshot: Option<Snapshot>) {
         self.read_at = snapshot.expect("rows come with their snapshot");
+        self.writer.read_at(self.read_at);
     }
 
     pub fn add(&mut self, found: &Found, row: usize, patch: Option<&Patch<'_>>) -> Result<()> {

@@ -43,7 +43,7 @@ pub(super) enum Sink {
     Change(Box<Change>),
 }
 
-enum Source {
+enum Supply {
     /// The server's counts are enough, so nothing is offered.
     Counts(Selection),
     Cursor(Box<Cursor>),
@@ -53,7 +53,7 @@ enum Source {
 /// Dropping it frees the server's state, and leaves a change's batches in flight to be stored or not.
 pub struct Execution {
     link: Link,
-    source: Source,
+    supply: Supply,
     sink: Sink,
     limit: Option<u64>,
     /// The rows that count towards the limit.
@@ -66,7 +66,7 @@ pub struct Execution {
 
 impl Execution {
     pub(super) fn counting(selection: &Selection, limit: Option<u64>) -> Self {
-        Self::new(selection, Source::Counts(selection.clone()), limit, Sink::Caller)
+        Self::new(selection, Supply::Counts(selection.clone()), limit, Sink::Caller)
     }
 
     pub(super) fn reading(
@@ -75,12 +75,12 @@ impl Execution {
         limit: Option<u64>,
         sink: Sink,
     ) -> Self {
-        Self::new(selection, Source::Cursor(Box::new(cursor)), limit, sink)
+        Self::new(selection, Supply::Cursor(Box::new(cursor)), limit, sink)
     }
 
-    fn new(selection: &Selection, source: Source, limit: Option<u64>, sink: Sink) -> Self {
+    fn new(selection: &Selection, supply: Supply, limit: Option<u64>, sink: Sink) -> Self {
         let link = selection.collection.link().clone();
-        Self { link, source, sink, limit, kept: 0, offered: None, unjudged: None }
+        Self { link, supply, sink, limit, kept: 0, offered: None, unjudged: None }
     }
 
     /// Acts on the rows that were kept, and offers more unless the run is over.
@@ -106,9 +106,9 @@ impl Execution {
         let Some((found, judged)) = self.offered.as_mut().filter(in_turn) else {
             return Err(Code::InvalidValue.error("the row is not on offer"));
         };
-        match (&mut self.sink, &self.source) {
+        match (&mut self.sink, &self.supply) {
             (Sink::Change(change), _) => change.add(found, row, patch)?,
-            (Sink::Page { size, token }, Source::Cursor(cursor)) if self.kept + 1 == *size => {
+            (Sink::Page { size, token }, Supply::Cursor(cursor)) if self.kept + 1 == *size => {
                 *token = Some(cursor.token(found, row)?);
             }
             _ => {}
@@ -130,7 +130,7 @@ impl Execution {
 
     /// Gives up because of `error`. A change waits for its batches in flight, and adds their count.
     pub async fn abandon(&mut self, error: Error) -> Error {
-        self.source = Source::Exhausted;
+        self.supply = Supply::Exhausted;
         match &mut self.sink {
             Sink::Change(change) => change.abandon(error).await,
             _ => error,
@@ -162,21 +162,21 @@ impl Execution {
             if !self.change().is_retrying()
                 && let Some(found) = self.read(on_progress).await?
             {
-                if let Source::Cursor(cursor) = &self.source {
+                if let Supply::Cursor(cursor) = &self.supply {
                     let snapshot = cursor.snapshot();
                     self.change().read_at(snapshot);
                 }
                 return Ok(Some(found));
             }
             // Writes must not wait for room on the connection behind the queries that they belong to.
-            if let Source::Cursor(cursor) = &mut self.source {
+            if let Supply::Cursor(cursor) = &mut self.supply {
                 cursor.release();
             }
             self.kept -= self.change().settle(on_progress).await?;
             if let Some(successors) = self.change().retry(on_progress).await? {
                 return Ok(Some(successors));
             }
-            if self.room() == Some(0) || matches!(self.source, Source::Exhausted) {
+            if self.room() == Some(0) || matches!(self.supply, Supply::Exhausted) {
                 return Ok(None);
             }
         }
@@ -189,21 +189,21 @@ impl Execution {
         }
     }
 
-    /// The source's next rows, unless it has none or the limit is reached.
+    /// The supply's next rows, unless it has none or the limit is reached.
     async fn read(&mut self, on_progress: OnProgress<'_>) -> Result<Option<Found>> {
         let room = self.room();
-        let found = match &mut self.source {
-            Source::Counts(selection) => {
+        let found = match &mut self.supply {
+            Supply::Counts(selection) => {
                 self.kept = selection.count(on_progress).await?.min(room.unwrap_or(u64::MAX));
                 None
             }
-            Source::Cursor(_) if room == Some(0) => return Ok(None),
-            Source::Cursor(_) if self.unjudged.is_some() => self.unjudged.take(),
-            Source::Cursor(cursor) => cursor.next(room, on_progress).await?,
-            Source::Exhausted => None,
+            Supply::Cursor(_) if room == Some(0) => return Ok(None),
+            Supply::Cursor(_) if self.unjudged.is_some() => self.unjudged.take(),
+            Supply::Cursor(cursor) => cursor.next(room, on_progress).await?,
+            Supply::Exhausted => None,
         };
         if found.is_none() {
-            self.source = Source::Exhausted;
+            self.supply = Supply::Exhausted;
         }
         Ok(found)
     }

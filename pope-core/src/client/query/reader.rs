@@ -4,7 +4,7 @@ use super::concealed::{Fetch, Labels};
 use crate::client::interval::Interval;
 use crate::client::link::Incoming;
 use crate::client::link::rules::{Frame, broken};
-use crate::client::split::{Split, Tree};
+use crate::client::split::{RemoteTree, Split};
 use crate::client::{Collection, Link, OnProgress, Opened, Phase, Progress};
 use crate::limits::LABEL_TAG_BYTES;
 use crate::protocol::{Bytes, Direction, PivotName, Request, SealedRow, Snapshot, Summary, Take};
@@ -153,7 +153,7 @@ impl Reader {
         self.release();
         let state = self.collection.queries();
         let (pivots, budget) = (&state.pivots, &state.budget);
-        let tree = Tree { opened: &self.opened, index: self.index(), pivots, budget };
+        let tree = RemoteTree { opened: &self.opened, index: self.index(), pivots, budget };
         let mut call = self.link().call(split.request(tree, self.snapshot, from)).await?;
         let reply = split.split(tree, &mut call, on_progress).await?;
         Ok(self.begin(Incoming::new(call, reply)?))

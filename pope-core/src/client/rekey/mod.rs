@@ -71,7 +71,9 @@ impl Collection {
             Err(error) if error.retry() == Retry::Reopen => self.refresh().await?.0,
             Err(error) => return Err(error),
         };
-        if !current.header.has_data_key_of(&new.header) {
+        // A revocation must be sure that the data key is the one that it drew.
+        let revoked = options.key.is_none() || current.header.has_data_key_of(&new.header);
+        if current.target != new.target || !current.schema.is_identical(&new.schema) || !revoked {
             return Err(interfered());
         }
         Ok(copier.outcome)

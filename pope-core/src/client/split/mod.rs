@@ -48,7 +48,7 @@ pub(super) struct Split {
 
 /// The tree that is split, and what the connection remembers of its trees.
 #[derive(Clone, Copy)]
-pub(super) struct Tree<'a> {
+pub(super) struct RemoteTree<'a> {
     pub opened: &'a Opened,
     pub index: &'a Index,
     pub pivots: &'a PivotCache,
@@ -95,7 +95,7 @@ impl Split {
     }
 
     /// The request that starts an attempt. It names known pivots around each endpoint.
-    pub fn request(&self, tree: Tree<'_>, snapshot: Option<Snapshot>, from: u64) -> Request {
+    pub fn request(&self, tree: RemoteTree<'_>, snapshot: Option<Snapshot>, from: u64) -> Request {
         let hint = |(endpoint, hint): (&Vec<u8>, &Option<Hint>)| {
             hint.unwrap_or_else(|| tree.pivots.hint(tree.id(), endpoint))
         };
@@ -113,7 +113,7 @@ impl Split {
     /// Answers the server's steps, and gives the first reply that is no step.
     pub async fn split(
         &mut self,
-        tree: Tree<'_>,
+        tree: RemoteTree<'_>,
         call: &mut Call,
         on_progress: OnProgress<'_>,
     ) -> Result<Reply> {
@@ -145,7 +145,7 @@ impl Split {
 
     /// One round. A frame that breaks a rule gets no answer at all.
     async fn split_round(
-        tree: Tree<'_>,
+        tree: RemoteTree<'_>,
         guard: &mut Guard,
         step: Step,
         call: &mut Call,
@@ -181,12 +181,12 @@ impl Split {
         }
     }
 
-    fn steps(&self, tree: Tree<'_>) -> u16 {
+    fn steps(&self, tree: RemoteTree<'_>) -> u16 {
         self.steps_left.unwrap_or_else(|| limits::steps(tree.opened.settings.fanout))
     }
 }
 
-impl Tree<'_> {
+impl RemoteTree<'_> {
     fn id(self) -> pivot_cache::IndexId {
         (self.opened.target.id, self.opened.target.epoch, self.index.number())
     }

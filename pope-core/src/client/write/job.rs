@@ -4,7 +4,7 @@ use super::convert;
 use crate::cipher::{Kept, Random, Resume, RowId, row_id_after};
 use crate::client::link::rules::Receipt;
 use crate::client::{Collection, Link, Opened};
-use crate::protocol::{Batch, Bytes, Positions, Request, Write, WriteId};
+use crate::protocol::{Batch, Bytes, Positions, Request, Snapshot, Write, WriteId};
 use crate::schema::{PlainRows, Schema};
 use crate::{Error, Result, Retry, limits};
 use std::sync::Arc;
@@ -51,6 +51,8 @@ pub(super) struct Job {
     /// Rows keep their ids however often they are sealed, so a reader would notice a second copy.
     pub first_row_id: RowId,
     pub name: Option<Name>,
+    /// The snapshot that the positions were read at.
+    pub read_at: Option<Snapshot>,
 }
 
 /// What lets a later attempt at a resumable insert recognise a batch.
@@ -66,7 +68,7 @@ pub(super) struct Name {
 
 /// What batches have done.
 #[derive(Default)]
-pub(super) struct Outcome {
+pub(super) struct Effect {
     /// The rows inserted, deleted or replaced.
     pub changed: u64,
     /// The positions that were no longer live, and so were not changed.
@@ -75,7 +77,7 @@ pub(super) struct Outcome {
     pub lost_track: bool,
 }
 
-impl Outcome {
+impl Effect {
     pub fn add(&mut self, other: Self) {
         self.changed += other.changed;
         self.passed.extend(other.passed);
@@ -85,8 +87,8 @@ impl Outcome {
 
 impl Job {
     /// Sends the batch until it is stored. The caller counts the first round.
-    pub async fn run(self, collection: Collection) -> Result<Outcome> {
-        let mut outcome = Outcome::default();
+    pub async fn run(self, collection: Collection) -> Result<Effect> {
+        let mut outcome = Effect::default();
         let mut parts = vec![self];
         while let Some(part) = parts.pop() {
             let (receipt, claimed) = part.send(&collection).await?;
@@ -110,12 +112,12 @@ impl Job {
     }
 
     /// What a receipt says that this batch did, unless the batch cannot have done that.
-    fn outcome(&self, receipt: &Receipt) -> Option<Outcome> {
+    fn outcome(&self, receipt: &Receipt) -> Option<Effect> {
         let changed = u64::from(receipt.written.changed);
         let missing = (self.order.len() as u64).checked_sub(changed)?;
         let Some(passed) = &receipt.passed else {
             let possible = missing == 0 || !self.changes.positions.is_empty();
-            return possible.then(|| Outcome {
+            return possible.then(|| Effect {
                 changed,
                 passed: Vec::new(),
                 lost_track: missing > 0,
@@ -128,7 +130,7 @@ impl Job {
         let mut sent = sent.into_iter();
         let were_sent = passed.iter().all(|&position| sent.any(|other| other == position));
         let possible = were_sent && passed.len() as u64 == missing;
-        possible.then_some(Outcome { changed, passed, lost_track: false })
+        possible.then_some(Effect { changed, passed, lost_track: false })
     }
 
     fn positions(&self) -> Vec<u64> {
@@ -164,7 +166,11 @@ impl Job {
             let expires = memo.is_none();
             let forget = take_forgotten(collection);
             let write = Write { target: opened.target.clone(), id, memo, rows, deletes, forget };
-            match attempt(link, write).await {
+            let request = match self.read_at.filter(|snapshot| snapshot.mark.is_some()) {
+                Some(since) => Request::Change { since, write },
+                None => Request::Write(write),
+            };
+            match attempt(link, request).await {
                 Ok(receipt) => {
                     if first && expires {
                         collection.outbox().forget.push(id);
@@ -209,6 +215,7 @@ impl Job {
         let half = |order: &[u32], side: u32| Self {
             first_row_id: row_id_after(self.first_row_id, side * low.len() as u32),
             changes: self.changes.clone(),
+            read_at: self.read_at,
             order: order.to_vec(),
             name: self.name.clone().map(|name| Name { part: name.part * 2 + side, ..name }),
         };
@@ -231,15 +238,15 @@ pub(super) async fn claim(collection: &Collection, id: WriteId, memo: Bytes) -> 
             deletes: Positions::default(),
             forget: Vec::new(),
         };
-        match attempt(link, write).await {
+        match attempt(link, Request::Write(write)).await {
             Ok(receipt) => return receipt.written.memo.ok_or_else(|| link.unexpected()),
             Err(error) => recover(collection, &opened, &mut failures, error).await?,
         }
     }
 }
 
-async fn attempt(link: &Link, write: Write) -> Result<Receipt> {
-    link.call(Request::Write(write)).await?.answer().await
+async fn attempt(link: &Link, request: Request) -> Result<Receipt> {
+    link.call(request).await?.answer().await
 }
 
 /// Does what a failed write needs before it is sent again, or gives the failure back.

@@ -1,6 +1,6 @@
 //! Several batches in flight, so that sealing, sending and committing overlap.
 
-use super::job::{Job, Outcome};
+use super::job::{Effect, Job};
 use crate::client::{Collection, OnProgress, Phase, Progress};
 use crate::{Error, Result};
 use futures_util::future::{BoxFuture, poll_fn};
@@ -19,14 +19,14 @@ pub(super) struct Pipeline {
     counted: u64,
     pub progress: Progress,
     /// Of the batches that have been acknowledged.
-    pub outcome: Outcome,
+    pub effect: Effect,
     failure: Option<Error>,
 }
 
 struct Flight {
     number: u64,
     rows: u64,
-    outcome: BoxFuture<'static, Result<Outcome>>,
+    outcome: BoxFuture<'static, Result<Effect>>,
 }
 
 impl Pipeline {
@@ -37,7 +37,7 @@ impl Pipeline {
             launched: 0,
             counted: 0,
             progress: Progress { phase, done: 0, total },
-            outcome: Outcome::default(),
+            effect: Effect::default(),
             failure: None,
         }
     }
@@ -58,7 +58,7 @@ impl Pipeline {
         self.check()
     }
 
-    /// Waits for every batch in flight, even after one has failed, so that `outcome` is exact.
+    /// Waits for every batch in flight, even after one has failed, so that `effect` is exact.
     pub async fn settle(&mut self, on_progress: OnProgress<'_>) -> Result<()> {
         self.drain_to(0, on_progress).await;
         self.check()
@@ -96,7 +96,7 @@ impl Pipeline {
             let Poll::Ready(outcome) = flight.outcome.as_mut().poll(context) else { return true };
             match outcome {
                 Ok(outcome) => {
-                    self.outcome.add(outcome);
+                    self.effect.add(outcome);
                     self.progress.done += flight.rows;
                 }
                 Err(error) => drop(self.failure.get_or_insert(error)),

@@ -61,7 +61,7 @@ async fn send(collection: Collection, changes: Arc<Mutex<Option<Changes>>>) -> R
     let order = cipher::Shuffle::new(changes.len(), collection.random())?.finish();
     collection.link().count_round();
     let first_row_id = collection.random().bytes()?;
-    Job { changes: Arc::new(changes), order, first_row_id, name: None }
+    Job { changes: Arc::new(changes), order, first_row_id, name: None, read_at: None }
         .run(collection)
         .await
         .map(drop)

@@ -6,6 +6,7 @@ use super::plan::{Plan, Sizing, UNBOUNDED, WINDOW_BYTES};
 use super::resumable::{Agreed, Resumable, shuffled};
 use crate::cipher::{Shuffle, row_id_after};
 use crate::client::{Collection, OnProgress, Phase};
+use crate::protocol::Snapshot;
 use crate::schema::{PlainRows, Schema};
 use crate::{Code, Error, Result, limits};
 use std::mem;
@@ -60,6 +61,7 @@ pub struct Writer {
     /// As the plan measures them.
     window_bytes: u64,
     windows_sent: u64,
+    read_at: Option<Snapshot>,
     /// Still set if a call was dropped midway, and with it rows that had been accepted.
     busy: bool,
 }
@@ -106,6 +108,7 @@ impl Writer {
             window: Changes::new(opened.schema.clone()),
             window_bytes: 0,
             windows_sent: 0,
+            read_at: None,
             busy: false,
         }
     }
@@ -119,6 +122,12 @@ impl Writer {
     ) -> Result<()> {
         self.push(Changes { schema: schema.clone(), rows, positions: Vec::new() }, on_progress)
             .await
+    }
+
+    /// Says which snapshot the positions are from, until the next [`flush`](Self::flush). The server
+    /// then refuses them if it has been restored to before it.
+    pub fn read_at(&mut self, snapshot: Snapshot) {
+        self.read_at = Some(snapshot);
     }
 
     /// Adds positions to a delete.
@@ -147,7 +156,7 @@ impl Writer {
             return Err(self.abandon(error).await);
         }
         self.busy = false;
-        let mut passed = mem::take(&mut self.pipeline.outcome.passed);
+        let mut passed = mem::take(&mut self.pipeline.effect.passed);
         passed.sort_unstable();
         Ok(passed)
     }
@@ -171,13 +180,13 @@ impl Writer {
 
     /// The rows changed by the batches that have been acknowledged so far.
     pub fn stored(&self) -> u64 {
-        self.pipeline.outcome.changed
+        self.pipeline.effect.changed
     }
 
     /// Whether the server has passed over positions without saying which, as one that speaks only
     /// version 1 does. Then what [`Self::flush`] gives is incomplete.
     pub fn lost_track(&self) -> bool {
-        self.pipeline.outcome.lost_track
+        self.pipeline.effect.lost_track
     }
 
     async fn push(&mut self, changes: Changes, on_progress: OnProgress<'_>) -> Result<()> {
@@ -311,7 +320,8 @@ impl Writer {
                 None => (collection.random().bytes()?, None),
             };
             (sent, batch) = (sent + order.len() as u32, batch + 1);
-            let job = Job { changes: changes.clone(), order, first_row_id, name };
+            let job =
+                Job { changes: changes.clone(), order, first_row_id, name, read_at: self.read_at };
             self.pipeline.launch(job, on_progress).await?;
         }
         // The next window takes over this one's memory, once no batch in flight needs it.
