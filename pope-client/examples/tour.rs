@@ -2,8 +2,8 @@
 //! nothing behind on the server.
 
 use pope_client::{
-    Bounds, Collection, Database, Field, InsertOptions, Key, Options, Order, RekeyOptions, Result,
-    Type, connect, row,
+    Bounds, Collection, CollectionOptions, Database, Field, InsertOptions, Key, Options, Order,
+    RekeyOptions, Result, Type, connect, row,
 };
 
 #[tokio::main]
@@ -60,6 +60,13 @@ async fn query(payroll: &Collection) -> Result<()> {
 }
 
 async fn rotate(db: &Database, payroll: &Collection) -> Result<()> {
+    let fields = [Field::new("amount", Type::Number).indexed()];
+    let options = CollectionOptions::new().fields(fields).conceal("amount");
+    let bonuses = db.collection_with("tour/bonuses", options).await?;
+    bonuses.insert_many([500, 900, 700].map(|amount| row! { "amount" => amount })).await?;
+    assert_eq!(bonuses.quantile("amount", 0.5).await?, Some(700.into()));
+    assert_eq!(bonuses.leakage("amount").await?.pivots, 0);
+
     payroll.change_key(Key::generate()?).await?;
     let mut fields = payroll.fields();
     fields.push(Field::new("office", Type::Text).nullable().indexed());

@@ -15,6 +15,10 @@
 //! # Ok(()) }
 //! ```
 //!
+//! [`connect`] gives a [`Database`], which opens a [`Collection`] with a [`Key`] or a [`Passphrase`].
+//! A collection has typed [`Field`]s, takes rows of [`Value`]s one by one or through a [`Loader`], and
+//! gives a [`Query`] for a range of an indexed field. Every failure is an [`Error`] with a stable [`Code`].
+//!
 //! It runs on tokio, with the time and IO drivers enabled. To cancel a call, drop its future.
 
 #![warn(missing_docs)]

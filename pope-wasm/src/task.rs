@@ -88,11 +88,7 @@ pub(crate) fn number(count: u64) -> JsValue {
 }
 
 pub(crate) fn list(items: &[JsValue]) -> JsValue {
-    let array = js_sys::Array::new();
-    for item in items {
-        array.push(item);
-    }
-    array.into()
+    items.iter().collect::<js_sys::Array>().into()
 }
 
 pub(crate) fn numbers(counts: &[u64]) -> JsValue {
