@@ -28,6 +28,7 @@ pub async fn tour(url: &str, token: String) -> Result<()> {
 
     load(&payroll).await?;
     query(&payroll).await?;
+    conceal(&db).await?;
     rotate(&db, &payroll).await?;
     db.drop_collection("tour/payroll").await
 }
@@ -59,14 +60,17 @@ async fn query(payroll: &Collection) -> Result<()> {
     Ok(())
 }
 
-async fn rotate(db: &Database, payroll: &Collection) -> Result<()> {
+async fn conceal(db: &Database) -> Result<()> {
     let fields = [Field::new("amount", Type::Number).indexed()];
     let options = CollectionOptions::new().fields(fields).conceal("amount");
     let bonuses = db.collection_with("tour/bonuses", options).await?;
     bonuses.insert_many([500, 900, 700].map(|amount| row! { "amount" => amount })).await?;
     assert_eq!(bonuses.quantile("amount", 0.5).await?, Some(700.into()));
     assert_eq!(bonuses.leakage("amount").await?.pivots, 0);
+    db.drop_collection("tour/bonuses").await
+}
 
+async fn rotate(db: &Database, payroll: &Collection) -> Result<()> {
     payroll.change_key(Key::generate()?).await?;
     let mut fields = payroll.fields();
     fields.push(Field::new("office", Type::Text).nullable().indexed());
