@@ -1,6 +1,6 @@
 // npm run bench -- [PART]... [--rows N] [--runs N] [--images FOLDER]
 //
-// docs/performance.md says what each part measures, and how.
+// docs/performance.md says what each part measures, and how. `npm run bench -- leakage` is leakage/main.mjs.
 
 import fs from "node:fs";
 import os from "node:os";
