@@ -11,7 +11,7 @@ pub(super) struct SearchPlan {
     pub targets: Vec<SplitTarget>,
     /// The gaps that bound the answer, and which regions between them are sent.
     pub cuts: Vec<Gap>,
-    pub open: Vec<bool>,
+    pub send: Vec<bool>,
     /// Cuts that the server chose by rank.
     pub below: Option<PivotId>,
     pub above: Option<PivotId>,
@@ -31,7 +31,7 @@ pub(super) fn plan_search(
         ..SearchPlan::default()
     };
     match goal {
-        Goal::Count { open } => plan.open.clone_from(open),
+        Goal::Count { open } => plan.send.clone_from(open),
         &Goal::Range { lower, upper, take } => {
             let ends = [
                 endpoints.first().copied().filter(|_| lower),
@@ -60,7 +60,7 @@ impl SearchPlan {
     /// Sends what lies between two ends, either of which may be absent.
     fn bound(&mut self, ends: [Option<Gap>; 2]) {
         self.cuts = ends.into_iter().flatten().collect();
-        self.open =
+        self.send =
             (0..=self.cuts.len()).map(|region| region == usize::from(ends[0].is_some())).collect();
     }
 

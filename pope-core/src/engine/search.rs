@@ -49,24 +49,26 @@ impl Reading {
             };
             let view = View { tree: locked.tree(), newer: &newer };
             let plan = plan_search(view, goal, &descent.endpoints, swept);
-            let split;
+            let ran_round;
             let targets = plan.targets.clone();
-            (locked, split) = descent.split_round(locked, &newer, targets, exchange).await?;
-            if !split {
+            (locked, ran_round) = descent.split_round(locked, &newer, targets, exchange).await?;
+            if !ran_round {
                 let survey = View { tree: locked.tree(), newer: &newer }.survey(&plan.cuts);
                 break (plan, survey);
             }
         };
 
+        // The result is every subtree in a region that is sent, and the buffers of the nodes that
+        // reach across a cut. The other regions are only counted.
         let tree = locked.tree();
-        let opened = survey.subtrees.iter().zip(&plan.open).filter(|(_, open)| **open);
-        let inside = opened.flat_map(|(subtrees, _)| subtrees).flat_map(|&top| tree.walk(top, 0));
+        let sent = survey.subtrees.iter().zip(&plan.send).filter(|(_, send)| **send);
+        let inside = sent.flat_map(|(subtrees, _)| subtrees).flat_map(|&top| tree.walk(top, 0));
         let nodes: Vec<NodeId> = inside.chain(survey.boundary).collect();
         let unsent = survey
             .counts
             .iter()
-            .zip(&plan.open)
-            .map(|(&count, &open)| if open { 0 } else { count });
+            .zip(&plan.send)
+            .map(|(&count, &send)| if send { 0 } else { count });
         let (counts, whole_rows) = match goal {
             Goal::Range { .. } => (Vec::new(), true),
             Goal::Count { open } => (unsent.collect(), open.contains(&true)),

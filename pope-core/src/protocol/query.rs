@@ -7,7 +7,7 @@ use super::{Batch, Bytes, Positions, Snapshot, Target, at_most};
 use crate::limits;
 use serde::{Deserialize, Serialize};
 
-/// Names a pivot by the first half of its sealed form, which is its tag.
+/// Names a pivot by the first 16 bytes of its sealed form, which are its tag.
 pub type PivotName = [u8; limits::LABEL_TAG_BYTES];
 
 /// Opens a descent.
@@ -114,7 +114,8 @@ pub struct Routes {
     pub orders: Bytes,
     /// To a `Step` only: for each endpoint, a varint of the undivided slot that holds it.
     pub endpoints: Bytes,
-    /// For each label, a varint of the undivided slot that holds it, less its node's first slot.
+    /// For each label, a varint of the undivided slot that holds it, minus the number of the first
+    /// slot that its node made.
     pub slots: Bytes,
 }
 

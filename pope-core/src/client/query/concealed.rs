@@ -204,7 +204,7 @@ impl Reader {
         loop {
             let fetch = self.fetch.as_mut().expect("a fetch has been started");
             if fetch.received < fetch.asked {
-                let frame = self.next_frame().await?.ok_or_else(miscounted)?;
+                let frame = self.frame_of_call().await?.ok_or_else(miscounted)?;
                 return self.accept(&frame, on_progress).map(|()| Some(frame));
             }
             if fetch.asked < fetch.wanted.len() {

@@ -164,7 +164,7 @@ impl Reader {
         if self.fetch.is_some() {
             return self.fetched_frame(on_progress).await;
         }
-        let frame = self.next_frame().await?;
+        let frame = self.frame_of_call().await?;
         if let (Some(_), Some(Incoming { done, total, .. })) = (&frame, &self.incoming) {
             on_progress(Progress { phase: Phase::Fetch, done: *done, total: Some(*total) });
         }
@@ -172,7 +172,7 @@ impl Reader {
     }
 
     /// The next frame of the newest call.
-    pub async fn next_frame(&mut self) -> Result<Option<Frame>> {
+    pub async fn frame_of_call(&mut self) -> Result<Option<Frame>> {
         match &mut self.incoming {
             Some(incoming) => incoming.next().await,
             None => Err(Code::Closed.error("the query has ended; run it again")),

@@ -55,7 +55,7 @@ pub(super) struct Guard {
     rank_range: Option<RankRange>,
     /// Whether the server has divided a slot that holds no endpoint.
     followed_rank: bool,
-    /// The steps left for each endpoint, as of the last restart.
+    /// How many more nodes deep each endpoint may go, as of the last restart.
     allowance: u16,
     slots: Vec<Slot>,
     /// Plaintext pivots, back to back in both forms, and their names.
@@ -106,7 +106,7 @@ impl Guard {
         guard
     }
 
-    /// The steps that each endpoint has left.
+    /// The levels that each endpoint has left.
     pub fn allowance(&self) -> u16 {
         self.allowance - self.slots.iter().map(|slot| slot.depth).max().unwrap_or(0)
     }

@@ -32,7 +32,7 @@ use crate::schema::Index;
 use crate::{Result, limits};
 use guard::Guard;
 
-/// The splits that one search needs. It lasts through every attempt at that search, and its steps
+/// The splits that one search needs. It lasts through every attempt at that search, and its levels
 /// are not renewed, so a server gains no comparisons by failing it.
 pub(super) struct Split {
     /// Plaintext points in ascending order. They never leave the client.
@@ -43,7 +43,8 @@ pub(super) struct Split {
     followed_rank: bool,
     /// For each endpoint, a hint that goes before the cache's.
     hints: Vec<Option<Hint>>,
-    steps_left: Option<u16>,
+    /// How many more nodes deep the server may go for each endpoint. One step can take several.
+    levels_left: Option<u16>,
 }
 
 /// The tree that is split, and what the connection remembers of its trees.
@@ -75,7 +76,7 @@ impl Split {
 
     fn new(endpoints: Vec<Vec<u8>>, goal: Goal, rank_range: Option<Interval>) -> Self {
         let hints = vec![None; endpoints.len()];
-        Self { endpoints, goal, rank_range, followed_rank: false, hints, steps_left: None }
+        Self { endpoints, goal, rank_range, followed_rank: false, hints, levels_left: None }
     }
 
     /// Notes that the endpoint at which a range starts lies right after a pivot.
@@ -106,7 +107,7 @@ impl Split {
             endpoints: self.endpoints.iter().zip(&self.hints).map(hint).collect(),
             goal: self.goal.clone(),
             from,
-            steps: self.steps(tree),
+            steps: self.levels(tree),
         })
     }
 
@@ -123,7 +124,7 @@ impl Split {
             tree.opened.settings.fanout,
             &self.endpoints,
             self.rank_range.as_ref(),
-            self.steps(tree),
+            self.levels(tree),
         );
         loop {
             call.link().count_round();
@@ -135,7 +136,7 @@ impl Split {
                 }
             };
             let answered = Self::split_round(tree, &mut guard, step, call, on_progress).await;
-            self.steps_left = Some(guard.allowance());
+            self.levels_left = Some(guard.allowance());
             answered?;
             for (held, hint) in self.hints.iter_mut().zip(guard.hints().unwrap_or_default()) {
                 *held = Some(hint);
@@ -181,8 +182,8 @@ impl Split {
         }
     }
 
-    fn steps(&self, tree: RemoteTree<'_>) -> u16 {
-        self.steps_left.unwrap_or_else(|| limits::steps(tree.opened.settings.fanout))
+    fn levels(&self, tree: RemoteTree<'_>) -> u16 {
+        self.levels_left.unwrap_or_else(|| limits::steps(tree.opened.settings.fanout))
     }
 }
 

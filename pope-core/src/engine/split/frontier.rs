@@ -44,7 +44,7 @@ struct Slot {
 
 pub struct Frontier {
     slots: Vec<Slot>,
-    /// The steps left for each endpoint, as of the last restart.
+    /// How many more nodes deep the client will go for each endpoint, as of the last restart.
     allowance: u16,
     /// The last slot divided for a rank. The next must lie inside it.
     rank: usize,
@@ -60,8 +60,11 @@ impl Frontier {
     pub fn plan(&mut self, view: View<'_>, targets: &[SplitTarget]) -> (bool, Vec<PlannedNode>) {
         let fanout = view.tree.fanout as u8;
         let left = self.allowance - self.slots.iter().map(|slot| slot.depth).max().unwrap_or(0);
-        let restart = left + 2 * limits::height(fanout) >= limits::steps(fanout)
-            && targets.iter().any(|&target| self.is_overtaken(view, target));
+        // The allowance covers three passes down the tallest tree, and then the leaf splits. Once
+        // more than two passes' worth is spent, what is left may not cover starting again.
+        let can_afford_restart = left + 2 * limits::height(fanout) >= limits::steps(fanout);
+        let restart =
+            can_afford_restart && targets.iter().any(|&target| self.is_overtaken(view, target));
         if restart {
             *self = Self::new(left);
         }
@@ -133,15 +136,16 @@ impl Frontier {
         tree.path(tree.cover(gap)).any(|node| tree.gap(node) != gap && view.buffered(node) > 0)
     }
 
-    /// The undivided slot that holds all of a span, looking down from one that does.
+    /// The undivided slot that holds all of a span, looking down from one that does. There is none
+    /// if a pivot that the client has been shown lies inside the span, or a sample is still unsorted.
     fn slot_of(&self, tree: &Tree, span: &Span, mut slot: usize) -> Option<usize> {
         while let Some((first, pivots)) = &self.slots[slot].parts {
             let part = pivots.partition_point(|&pivot| tree.address(pivot) < span.hi);
-            let below =
+            let starts_in_part =
                 part.checked_sub(1).is_none_or(|before| tree.address(pivots[before]) <= span.lo);
             let on_pivot = span.lo == span.hi
                 && pivots.get(part).is_some_and(|&next| tree.address(next) == span.hi);
-            if pivots.is_empty() || !below || on_pivot {
+            if pivots.is_empty() || !starts_in_part || on_pivot {
                 return None;
             }
             slot = first + part;
