@@ -13,14 +13,19 @@ const MAX_GZIPPED_WASM = 300_000;
 /** The imports that may be given a view of the module's memory, because each is done with it when it returns. */
 const BORROWERS = ["getRandomValues", "new_from_slice", "prototypesetcall", "sendBorrowed"];
 
+/** What opens a header, a label or a row: the key schedule, the label cipher, and the code that calls them. */
+const CLIENT_ONLY = ["pope-core/cipher", "pope-modes/client", "aes", "argon2", "hkdf"];
+
 const checks = {
+  /** The server's one cipher is XChaCha20-Poly1305, under the tree keys that it is given. */
   "keyless-server"() {
-    if (coreFeatures("pope-server").includes("cipher")) {
-      throw new ScriptError("pope-server is built with pope-core's cipher feature");
-    }
-    // The control: were the feature renamed or the output misread, the test above could never fail.
-    if (!coreFeatures("pope-wasm").includes("cipher")) {
-      throw new ScriptError("the check is broken: it finds no cipher feature in pope-wasm either");
+    const [server, client] = [partsOf("pope-server"), partsOf("pope-client")];
+    const found = CLIENT_ONLY.filter((part) => server.has(part));
+    if (found.length > 0) throw new ScriptError(`pope-server is built with ${found.join(", ")}`);
+    // The controls: were a part renamed or the output misread, the test above could never fail.
+    const missed = CLIENT_ONLY.filter((part) => !client.has(part));
+    if (missed.length > 0 || !server.has("pope-core/engine")) {
+      throw new ScriptError(`the check is broken: it does not find ${missed.join(", ") || "the engine"} where it must`);
     }
   },
   async "wasm-size"() {
@@ -75,13 +80,16 @@ async function shipped(file) {
 }
 
 /**
- * The features that pope-core has when `crate` is built alone.
+ * The crates that `crate` has when it is built alone, and their features as `crate/feature`.
  * @param {string} crate
  */
-function coreFeatures(crate) {
+function partsOf(crate) {
   const flags = ["--edges", "normal", "--prefix", "none", "--format", "{p}|{f}|"];
   const lines = output("cargo", ["tree", "--package", crate, ...flags]).split("\n");
-  const core = lines.filter((line) => line.startsWith("pope-core "));
-  if (core.length === 0) throw new ScriptError(`the check is broken: ${crate} does not depend on pope-core`);
-  return core.flatMap((line) => line.split("|").at(-2)?.split(",") ?? []);
+  return new Set(
+    lines.flatMap((line) => {
+      const [name = ""] = line.split(" ");
+      return [name, ...(line.split("|").at(-2)?.split(",") ?? []).map((feature) => `${name}/${feature}`)];
+    }),
+  );
 }

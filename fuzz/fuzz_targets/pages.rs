@@ -8,10 +8,10 @@ use arbitrary::Arbitrary;
 use libfuzzer_sys::fuzz_target;
 use pope_core::Result;
 use pope_core::protocol::{Bytes, Mark};
-use pope_core::store::{Changes, Lane, MemoryStore, Page, Store, TreeKey, format};
+use pope_core::store::{Changes, Lane, MemoryStore, Page, Store, TreeId, format};
 use pope_fuzz::edit::{ByteEdit, Number};
 use pope_fuzz::scene::{Action, Conditions, NAME, ROWS, Range, Scene, play};
-use pope_fuzz::support::buffer_pages;
+use pope_fuzz::support::{buffer_pages, only_tree};
 
 /// The rows that are deleted before the damage.
 const DELETED: u8 = 3;
@@ -20,6 +20,8 @@ const DELETED: u8 = 3;
 struct Input {
     conditions: Conditions,
     compact: bool,
+    /// Whether queries bring their tree key, before and after the damage.
+    keys: [bool; 2],
     actions: [Option<Action>; 3],
     damage: Vec<(Record, ByteEdit)>,
 }
@@ -37,6 +39,7 @@ fuzz_target!(|input: Input| play(run(input)));
 
 async fn run(input: Input) {
     let mut scene = Scene::new(input.conditions).await;
+    scene.send_tree_keys(input.keys[0]);
     let range = Range { coarse: false, lo: Some(12), hi: Some(30) };
     scene.act(Action::Count(range)).await.unwrap();
     scene.act(Action::Delete { position: 5, rows: DELETED }).await.unwrap();
@@ -47,11 +50,13 @@ async fn run(input: Input) {
     let pair = scene.pair.clone();
     pair.engine().checkpoint().await.unwrap();
 
-    let buffers = buffer_pages(&pair, NAME).await;
+    let tree = only_tree(&pair, NAME).await;
+    let buffers = buffer_pages(&pair.setup.store, tree).await;
     for (record, edit) in input.damage.iter().take(8) {
-        damage(&pair.setup.store, &buffers, *record, edit).await.unwrap();
+        damage(&pair.setup.store, tree, &buffers, *record, edit).await.unwrap();
     }
     pair.restart();
+    scene.send_tree_keys(input.keys[1]);
     let mut written = false;
     for action in input.actions.into_iter().flatten() {
         use Action::{Delete, Insert, Update};
@@ -71,13 +76,13 @@ async fn run(input: Input) {
 
 async fn damage(
     store: &MemoryStore,
+    tree: TreeId,
     buffers: &[(u64, Bytes)],
     record: Record,
     edit: &ByteEdit,
 ) -> Result<()> {
     let entry = store.entry(NAME).await?.unwrap();
     let edited = |id, stored: &Bytes| rewrap(id, stored, Some(edit));
-    let tree = TreeKey { collection: entry.key, epoch: 1, index: 0 };
     let (checkpoint, mut changes) = (store.read_tree(tree).await?, Changes::default());
     match record {
         Record::Catalog => {

@@ -76,6 +76,15 @@ impl Range {
 }
 
 impl Scene {
+    /// Without them, the trees are stored in clear. It takes the place of any hook on requests.
+    pub fn send_tree_keys(&self, send: bool) {
+        if send {
+            self.wire.on_request(|_, _| crate::support::Verdict::Pass);
+        } else {
+            self.wire.clone().keyless();
+        }
+    }
+
     pub async fn new(conditions: Conditions) -> Self {
         let (mut engine, mut options) = (engine::Options::default(), Options::default());
         options.timeout = Duration::from_secs(3);

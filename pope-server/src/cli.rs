@@ -13,7 +13,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use tracing::level_filters::LevelFilter;
 
-/// Stores encrypted rows and answers range queries over them, without ever holding a key.
+/// Stores encrypted rows and answers range queries over them, with no key that opens them.
 #[derive(Parser)]
 #[command(name = "pope-server", version)]
 struct Cli {
@@ -67,7 +67,7 @@ enum Command {
     },
     /// Copy a data folder to PostgreSQL and verify the copy; stop the server first
     Copy(Selection),
-    /// Verify every page and tree; for a data folder, stop the server or check a backup
+    /// Verify every page and tree, a sealed tree by its checksums; for a data folder, stop the server or check a backup
     Check(Selection),
     /// Merge small batches, erase deleted rows and shrink the files; for a data folder, stop the server
     Compact(Selection),

@@ -78,9 +78,7 @@ pub async fn check(selection: Selection) -> Result<()> {
     let mut damaged = 0;
     for name in &names {
         match engine.check(name).await {
-            Ok(Report { rows, deleted, pivots }) => {
-                say(format_args!("{name}: ok, {rows} rows, {deleted} deleted, pivots {pivots:?}"))?
-            }
+            Ok(report) => say(format_args!("{name}: ok, {}", describe(&report)))?,
             Err(error) => {
                 damaged += 1;
                 say(format_args!("{name}: {error}"))?;
@@ -95,6 +93,21 @@ pub async fn check(selection: Selection) -> Result<()> {
         )));
     }
     say(format_args!("ok: {} checked", names.len()))
+}
+
+/// What a check has found, and what it could not look into.
+fn describe(Report { rows, deleted, pivots, sealed }: &Report) -> String {
+    let index = |(&pivots, &sealed): (&u64, &u64)| match (pivots, sealed) {
+        (_, 0) => pivots.to_string(),
+        (0, _) => "sealed".into(),
+        _ => format!("{pivots} and sealed"),
+    };
+    let pivots = pivots.iter().zip(sealed).map(index).collect::<Vec<_>>().join(", ");
+    let unopened = match sealed.iter().sum::<u64>() {
+        0 => String::new(),
+        trees => format!("; sealed trees: {trees}, whole by their checksums, contents not checked"),
+    };
+    format!("{rows} rows, {deleted} deleted, pivots [{pivots}]{unopened}")
 }
 
 pub async fn compact(selection: Selection) -> Result<()> {

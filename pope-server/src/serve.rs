@@ -56,7 +56,13 @@ pub async fn serve(options: Serve) -> Result<()> {
     // proportion to the cache. A quarter of the operator's figure is left for that.
     let cache_bytes = (options.cache_mib as usize).saturating_mul(3 << 18);
     let grace = Duration::from_secs(options.compact_grace);
-    let engine = backend.engine(engine::Options { cache_bytes, grace, ..Default::default() });
+    let require_tree_keys = options.require_tree_keys;
+    let engine = backend.engine(engine::Options {
+        cache_bytes,
+        grace,
+        require_tree_keys,
+        ..Default::default()
+    });
     let limits = session::Options { rate: options.rate_limit };
     let server = Arc::new(Server {
         service: Service::new(engine.clone(), Arc::new(Tokio), authority, limits),

@@ -89,7 +89,9 @@ test("servers that refine one index together converge on one tree, and discard l
   const discarded = await Promise.all(servers.map((server) => metric(server, "pivots_discarded_total")));
   assert.ok(discarded.reduce((a, b) => a + b) < views[0].pivots / 10, `${discarded} of ${views[0].pivots}`);
   await Promise.all(servers.map((server) => server.stop()));
-  assert.match(await succeeds(env, "check"), new RegExp(`ok, 10000 rows, 0 deleted, pivots \\[${views[0].pivots}\\]`));
+  assert.match(await succeeds(env, "check"), /ok, 10000 rows, 0 deleted, pivots \[sealed\]; sealed trees: 1,/);
+  await servers[0].restart();
+  assert.deepEqual(await clients[0].leakage("n"), views[0]);
 });
 
 test("a frozen server holds up no other, and its stale tree does no harm when it wakes", async (t) => {

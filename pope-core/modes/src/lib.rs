@@ -5,7 +5,10 @@
 //! would be compiled in the caller's crate.
 
 pub mod aead;
+#[cfg(feature = "client")]
 pub mod siv;
+#[cfg(feature = "client")]
 mod stream;
 
+#[cfg(feature = "client")]
 pub use stream::Keystream;

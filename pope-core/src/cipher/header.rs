@@ -9,7 +9,7 @@
 use super::passphrase::Stretch;
 use super::schedule::{DataKey, ResumeSecret};
 use super::{CacheSealer, CursorSealer, Key, Opener, Random, Resume, Sealer, Secret};
-use crate::protocol::{Bytes, CollectionId, Epoch, Settings, Target, varint};
+use crate::protocol::{Bytes, CollectionId, Epoch, Settings, Target, TreeKey, varint};
 use crate::schema::Schema;
 use crate::{Code, Error, Result, limits};
 use pope_modes::aead::{self, Aead, NONCE_BYTES};
@@ -83,6 +83,10 @@ impl Header {
 
     pub fn opener(&self, id: &CollectionId) -> Opener {
         Opener::new(&self.data, id, self.schema.clone())
+    }
+
+    pub fn tree_key(&self, id: &CollectionId, index: u8) -> TreeKey {
+        self.data.tree_key(id, index)
     }
 
     pub fn cache_sealer(&self, id: &CollectionId) -> CacheSealer {

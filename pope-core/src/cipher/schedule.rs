@@ -2,7 +2,8 @@
 //!
 //! ```text
 //! master key    + header's nonce -> header key, key check
-//! data key      + collection id  -> row key, cursor key, cache key, a label key for each index
+//! data key      + collection id  -> row key, cursor key, cache key
+//! data key      + id and index   -> label key, tree key
 //! resume secret + insert's id    -> insert key
 //! insert key                     -> plan key, content key, version 1 digest key
 //! insert key    + window         -> window key, shuffle seed, first row id, write ids
@@ -11,7 +12,7 @@
 //! The purposes below are part of the stored format. None is the start of another.
 
 use super::{Key, RowId};
-use crate::protocol::{CollectionId, WriteId};
+use crate::protocol::{CollectionId, TreeKey, WriteId};
 use hkdf::Hkdf;
 use sha2::Sha256;
 use zeroize::Zeroizing;
@@ -78,6 +79,11 @@ impl DataKey {
 
     pub fn label_key(&self, id: &CollectionId, index: u8) -> LabelKey {
         LabelKey(derive(&self.0, id, "label key", &[index]))
+    }
+
+    /// The only key that the server is given.
+    pub fn tree_key(&self, id: &CollectionId, index: u8) -> TreeKey {
+        TreeKey::new(&derive(&self.0, id, "tree key", &[index]))
     }
 }
 

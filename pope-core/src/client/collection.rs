@@ -4,7 +4,9 @@ use super::query_state::QueryState;
 use super::write::Outbox;
 use super::{Link, lock};
 use crate::cipher::{CursorSealer, Header, Opener, Random, Sealer, Secret};
-use crate::protocol::{Bytes, CollectionId, CollectionInfo, Epoch, Request, Settings, Target};
+use crate::protocol::{
+    Bytes, CollectionId, CollectionInfo, Epoch, Request, Settings, Target, TreeKey, TreeRef,
+};
 use crate::schema::Schema;
 use crate::{Code, Result, Retry};
 use std::sync::{Arc, Mutex};
@@ -17,6 +19,8 @@ pub struct Opened {
     pub sealer: Sealer,
     pub opener: Opener,
     pub cursors: CursorSealer,
+    /// One for each index.
+    pub tree_keys: Vec<TreeKey>,
     pub(super) header: Header,
     /// The header as the server has it, and the secret that opens it.
     pub(super) sealed: Bytes,
@@ -38,10 +42,18 @@ impl Opened {
             sealer: header.sealer(&id),
             opener: header.opener(&id),
             cursors: header.cursor_sealer(&id),
+            tree_keys: (0..epoch.settings.widths.len() as u8)
+                .map(|index| header.tree_key(&id, index))
+                .collect(),
             header,
             sealed: epoch.header.clone(),
             secret,
         }))
+    }
+
+    /// The sealed tree of an index.
+    pub fn tree(&self, index: u8) -> TreeRef {
+        TreeRef { index, key: Some(self.tree_keys[usize::from(index)].clone()) }
     }
 
     pub(super) fn opens_with(&self, secret: &Secret) -> bool {

@@ -1,7 +1,7 @@
 //! One bounded cache for the pages of all logs and trees, with second-chance eviction.
 
 use crate::store::page::LogPage;
-use crate::store::{Lane, TreeKey};
+use crate::store::{Lane, TreeId};
 use crate::sync::lock;
 use crate::tree::Entries;
 use std::collections::{BTreeMap, HashMap, VecDeque};
@@ -15,7 +15,7 @@ const OVERHEAD_BYTES: usize = 160;
 #[derive(Clone, Copy)]
 enum Key {
     Log(Lane, u64),
-    Buffer(TreeKey, u64),
+    Buffer(TreeId, u64),
 }
 
 struct Cached<T> {
@@ -34,7 +34,7 @@ struct State {
     unsaved_share: usize,
     /// By first position. The cached pages of a lane never overlap.
     logs: HashMap<Lane, BTreeMap<u64, Cached<LogPage>>>,
-    buffers: HashMap<(TreeKey, u64), Cached<Entries>>,
+    buffers: HashMap<(TreeId, u64), Cached<Entries>>,
     /// Oldest first. It may name pages that were removed.
     queue: VecDeque<Key>,
     pages: usize,
@@ -101,11 +101,11 @@ impl Cache {
         lock(&self.0).remove_log(lane, range);
     }
 
-    pub fn buffer(&self, tree: TreeKey, id: u64) -> Option<Arc<Entries>> {
+    pub fn buffer(&self, tree: TreeId, id: u64) -> Option<Arc<Entries>> {
         lock(&self.0).buffers.get_mut(&(tree, id)).map(Cached::lend)
     }
 
-    pub fn add_buffer(&self, tree: TreeKey, id: u64, page: Arc<Entries>) {
+    pub fn add_buffer(&self, tree: TreeId, id: u64, page: Arc<Entries>) {
         let mut state = lock(&self.0);
         state.remove(Key::Buffer(tree, id));
         let bytes = page.bytes() + OVERHEAD_BYTES;
@@ -113,7 +113,7 @@ impl Cache {
         state.added(Key::Buffer(tree, id), bytes);
     }
 
-    pub fn remove_buffers(&self, tree: TreeKey, ids: &[u64]) {
+    pub fn remove_buffers(&self, tree: TreeId, ids: &[u64]) {
         let mut state = lock(&self.0);
         for &id in ids {
             state.remove(Key::Buffer(tree, id));

@@ -1,26 +1,31 @@
-//! Checking all that can be checked without a key.
+//! Checking all that can be checked without opening a label or a row.
 
 use super::Engine;
+use super::checkpoint::OUTLIVED_LOG;
 use super::collection::Reading;
-use super::index::contain;
+use super::index::{Index, contain};
 use super::log::Log;
 use crate::Result;
-use crate::protocol::Target;
-use crate::store::format::damaged;
+use crate::protocol::{Target, TreeKey, TreeRef};
+use crate::store::format::{self, damaged};
 use crate::store::page::LogPage;
-use crate::store::{Extent, Removal};
-use crate::tree::{Gap, ROOT};
+use crate::store::{Extent, Removal, TreeId};
+use crate::tree::{Cover, Gap, ROOT};
 use roaring::RoaringTreemap;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
+use std::sync::Arc;
 
 /// A collection that has passed its check.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Report {
     pub rows: u64,
     pub deleted: u64,
-    /// The pivots of each index.
+    /// The pivots of each index, in the tree that could be looked into.
     pub pivots: Vec<u64>,
+    /// How many sealed trees of each index there was no key for. Their checksums, their numbers of
+    /// records and their place in the log were checked, and their contents were not.
+    pub sealed: Vec<u64>,
 }
 
 /// An entry of a tree, with the sealed pivots that bound its node.
@@ -34,14 +39,16 @@ pub struct Placed<'a> {
 impl Engine {
     /// Reads every page of a collection and its trees. Damage is a `STORAGE` error that names it.
     pub async fn check(&self, name: &str) -> Result<Report> {
-        self.inspect(name, &mut |_, _| {}).await
+        self.inspect(name, &[], &mut |_, _| {}).await
     }
 
-    /// As [`Self::check`], and shows each entry of each index to `visit`. A holder of the key can
-    /// then check the order too.
+    /// As [`Self::check`], and shows each entry of each index to `visit`. A holder of the data key
+    /// can then check the order too. With a key for each index, it looks into the sealed trees in
+    /// place of the clear ones.
     pub async fn inspect(
         &self,
         name: &str,
+        keys: &[TreeKey],
         visit: &mut (dyn FnMut(u8, Placed<'_>) + Send),
     ) -> Result<Report> {
         let collection = self.open(name).await?;
@@ -58,11 +65,26 @@ impl Engine {
         live -= deleted;
         check_log(&reading.log, snapshot.rows, &live).await?;
         reading.check_removals().await?;
-        let mut pivots = Vec::new();
-        for index in 0..reading.settings.widths.len() as u8 {
-            pivots.push(contain(reading.check_tree(index, &live, visit)).await?);
+        let (mut pivots, mut sealed) = (Vec::new(), Vec::new());
+        let stored = self.context.store.trees(reading.collection.key).await?;
+        for number in 0..reading.settings.widths.len() as u8 {
+            let tree = TreeRef { index: number, key: keys.get(usize::from(number)).cloned() };
+            let index = reading.collection.index(reading.epoch, &reading.settings, &tree)?;
+            let mut unopened = 0;
+            for &tree in &stored {
+                if tree.is_sealed() && tree.to_clear() == index.key.to_clear() {
+                    reading.check_sealed(tree).await?;
+                    unopened += u64::from(tree != index.key);
+                }
+            }
+            sealed.push(unopened);
+            // A check must not be what makes a clear tree.
+            pivots.push(match index.key.is_sealed() || index.exists().await? {
+                true => contain(reading.check_tree(&index, &live, visit)).await?,
+                false => 0,
+            });
         }
-        Ok(Report { rows: live.len(), deleted: snapshot.deletes, pivots })
+        Ok(Report { rows: live.len(), deleted: snapshot.deletes, pivots, sealed })
     }
 }
 
@@ -136,16 +158,46 @@ impl Reading {
         Ok(sum)
     }
 
+    /// What a sealed tree shows without its key: it must have all its records, each under a right
+    /// checksum, and have grown from this log.
+    async fn check_sealed(&self, tree: TreeId) -> Result<()> {
+        let store = &self.collection.context.store;
+        let checkpoint = store.read_tree(tree).await?;
+        // A takeover that was cut short has only pages, which the next query replaces.
+        let Some((first, root)) = checkpoint.nodes.first() else { return Ok(()) };
+        for (id, node) in &checkpoint.nodes {
+            format::unwrap(*id, node, "index node")?;
+        }
+        let cover = Cover::of(root)?;
+        if *first != 0 || cover.nodes != checkpoint.nodes.len() as u64 {
+            return Err(damaged("index node"));
+        }
+        if !self.collection.history.fits(cover.watermark, Some(cover.mark)).await? {
+            return Err(damaged(&format!("index ({OUTLIVED_LOG})")));
+        }
+        let mut pages = 0;
+        for ids in store.buffer_ids(tree).await?.chunks(128) {
+            for (&id, page) in ids.iter().zip(store.read_buffers(tree, ids).await?) {
+                let Some(page) = page else { continue };
+                format::unwrap(id, &page, "index page")?;
+                pages += 1;
+            }
+        }
+        if pages != cover.pages && store.tree_version(tree).await? == checkpoint.version {
+            return Err(damaged("index page"));
+        }
+        Ok(())
+    }
+
     /// The tree must be well formed, and have each live row exactly once, under the log's label.
     async fn check_tree(
         &self,
-        number: u8,
+        index: &Arc<Index>,
         live: &RoaringTreemap,
         visit: &mut (dyn FnMut(u8, Placed<'_>) + Send),
     ) -> Result<u64> {
-        let index = self.collection.index(self.epoch, &self.settings, number)?;
         let _lease = index.take_lease().await;
-        let mut locked = index.catch_up(self.snapshot).await?;
+        let mut locked = self.lock_tree(index).await?;
         if let Some(why) = locked.loaded().replaces {
             return Err(damaged(&format!("index ({why})")));
         }
@@ -166,7 +218,7 @@ impl Reading {
                     if position < self.snapshot.rows {
                         sum = sum.wrapping_add(hashes.hash_one((position, label)));
                     }
-                    visit(number, Placed { position, label, above, up_to });
+                    visit(index.key.index, Placed { position, label, above, up_to });
                 }
             }
         }

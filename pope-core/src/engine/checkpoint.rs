@@ -1,12 +1,10 @@
 //! Loading an index's tree from its checkpoint, and saving it.
 
 use super::context::{Context, IDLE};
-use super::errors::interrupted;
-use super::index::{Index, LockedTree, contain};
+use super::index::{Index, LockedTree, contain, replaced};
 use crate::Result;
-use crate::protocol::Mark;
 use crate::store::Changes;
-use crate::tree::Tree;
+use crate::tree::{Sealing, Tree};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -15,6 +13,8 @@ use std::time::Duration;
 const OVERDRAFT_BYTES: usize = 64 << 20;
 /// How long a query leaves the store alone after a checkpoint has failed.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+pub(super) const OUTLIVED_LOG: &str = "it was built from rows that the log has lost";
 
 /// A tree in memory.
 pub(super) struct LoadedTree {
@@ -25,6 +25,8 @@ pub(super) struct LoadedTree {
     pub version: u64,
     /// Set once the store is known to have a later version.
     pub stale: bool,
+    /// Whether it has grown from no checkpoint, so that its first replaces whatever is stored.
+    pub unstored: bool,
     /// Why the stored checkpoint was set aside, until this tree has replaced it.
     pub replaces: Option<&'static str>,
     /// The count of deletes that must be out of the tree before it is read.
@@ -47,6 +49,7 @@ impl LoadedTree {
             generation: context.random(),
             version,
             stale: false,
+            unstored: false,
             replaces: None,
             checked_in,
             sweep_to: tree.watermark().deletes,
@@ -58,6 +61,13 @@ impl LoadedTree {
             tree,
             context,
         }
+    }
+
+    /// Takes the tree out, and leaves this to be loaded again.
+    pub fn surrender(&mut self) -> Tree {
+        (self.stale, self.saved_pivots) = (true, 0);
+        let empty = Tree::new(0, self.tree.fanout, self.tree.width, None);
+        std::mem::replace(&mut self.tree, empty)
     }
 
     /// Updates the cache's count of unsaved bytes, and gives it.
@@ -81,6 +91,9 @@ impl Index {
     /// Locks the tree, after loading it if there is none or another server has saved a later one.
     pub async fn load(&self) -> Result<LockedTree<'_>> {
         let mut guard = self.state.lock().await;
+        if self.evicted.load(Relaxed) {
+            return Err(replaced());
+        }
         self.notice_later_checkpoint(&mut guard).await?;
         guard.take_if(|loaded| loaded.stale);
         if guard.is_none() {
@@ -100,25 +113,23 @@ impl Index {
         } else if checkpoint.nodes.is_empty() {
             None
         } else {
-            let (tree, mark) = Tree::load(checkpoint.nodes, context.random(), fanout, width)?;
-            if self.fits_log(&tree, mark).await? {
+            let (tree, mark) =
+                Tree::load(checkpoint.nodes, context.random(), fanout, width, self.sealing())?;
+            if self.log.history.fits(tree.watermark(), mark).await? {
                 return Ok(loaded(tree));
             }
-            Some("it was built from rows that the log has lost")
+            Some(OUTLIVED_LOG)
         };
         context.count(|metrics| metrics.trees_rebuilt += u64::from(replaces.is_some()));
-        let mut new = loaded(Tree::new(context.random(), fanout, width));
-        new.replaces = replaces;
+        let mut new = loaded(Tree::new(context.random(), fanout, width, self.sealing()));
+        (new.unstored, new.replaces) = (true, replaces);
         Ok(new)
     }
 
-    /// Whether a stored tree grew from this history of the log. One of format 1 has no mark.
-    async fn fits_log(&self, tree: &Tree, mark: Option<Mark>) -> Result<bool> {
-        let history = &self.log.history;
-        // Another server may have saved it with rows that this one has not heard of.
-        history.confirm().await?;
-        let within = history.state().head.covers(tree.watermark());
-        Ok(within && history.holds(mark.unwrap_or_default()).await?)
+    /// What a new or newly loaded tree needs in order to be sealed, unless this is the clear one.
+    pub fn sealing(&self) -> Option<Sealing> {
+        let host = &self.context().host;
+        self.seal.clone().map(|seal| Sealing::new(seal, host.seed(), host.now()))
     }
 
     /// Asks the store once in each lease, since other servers save only in their own.
@@ -142,35 +153,36 @@ impl Index {
         Ok(())
     }
 
-    /// Throws the tree away. The index starts again as one unsorted buffer.
-    pub async fn discard(self: &Arc<Self>) -> Result<()> {
-        let _lease = self.take_lease().await;
+    /// Throws the tree away, in memory and in the store. The caller should hold a lease.
+    pub async fn discard(&self) -> Result<()> {
         let mut guard = self.state.lock().await;
         *guard = None;
-        let store = &self.context().store;
-        let version = store.tree_version(self.key).await?;
-        let clear = Changes { clear: true, ..self.no_changes() };
-        let cleared = store.swap_tree(self.key, version, clear).await?;
-        if cleared {
-            Ok(())
-        } else {
-            Err(interrupted("another server saved the index at the same moment"))
-        }
+        self.context().remove_tree(self.key).await
     }
 
     /// What each change of the checkpoint starts from.
-    fn no_changes(&self) -> Changes {
+    pub fn no_changes(&self) -> Changes {
         let (known, skip) = (self.log.history.mark(), self.context().random() as u32);
         Changes { known, skip, ..Changes::default() }
+    }
+
+    /// Whether it has a tree in memory, or may have.
+    pub fn is_loaded(&self) -> bool {
+        self.state.try_lock().is_none_or(|guard| guard.as_ref().is_some_and(|loaded| !loaded.stale))
     }
 
     /// Whether it can leave memory with nothing lost.
     pub fn is_idle(&self) -> bool {
         let unused = |loaded: &LoadedTree| {
-            loaded.stale || (loaded.tree.is_saved() && self.context().age(loaded.used) >= IDLE)
+            let old = self.context().age(loaded.used) >= IDLE;
+            // A condemned tree is remembered, so that the next query distrusts its checkpoint too.
+            if loaded.stale {
+                old || !self.condemned.load(Relaxed)
+            } else {
+                old && loaded.tree.is_saved()
+            }
         };
-        !self.condemned.load(Relaxed)
-            && self.state.try_lock().is_some_and(|guard| guard.as_ref().is_none_or(unused))
+        self.state.try_lock().is_some_and(|guard| guard.as_ref().is_none_or(unused))
     }
 }
 
@@ -198,6 +210,9 @@ impl LockedTree<'_> {
     /// this tree is marked stale instead.
     pub async fn save(&mut self) -> Result<()> {
         let (key, context) = (self.index.key, self.index.context());
+        if self.loaded().unstored {
+            self.index.make_room_in_store().await?;
+        }
         let (cache_key, mut changes) = (self.index.cache_key(), self.index.no_changes());
         let loaded = self.loaded_mut();
         // A sweep under way has listed its pages, so none may be joined.
@@ -205,8 +220,8 @@ impl LockedTree<'_> {
         // The encoded copies of the pages take as much again.
         context.cache.make_room(loaded.tree.resident());
         let cached = |id| context.cache.buffer(cache_key, id).filter(|_| !sweeping);
-        loaded.tree.add_changes(&mut changes, cached);
-        changes.clear = loaded.replaces.is_some();
+        loaded.tree.add_changes(&mut changes, context.host.seed(), cached);
+        changes.clear = loaded.unstored;
         let (dead, version) = (changes.dead_buffers.clone(), changes.version_after(loaded.version));
         let swapped = context.store.swap_tree(key, loaded.version, changes).await;
         // After an error, the checkpoint may have been committed all the same.
@@ -217,7 +232,7 @@ impl LockedTree<'_> {
         context.cache.remove_buffers(cache_key, &dead);
         context.cache.recount_unsaved(std::mem::take(&mut loaded.accounted), 0);
         loaded.tree.saved(|id, entries| context.cache.add_buffer(cache_key, id, entries));
-        (loaded.version, loaded.replaces) = (version, None);
+        (loaded.version, loaded.unstored, loaded.replaces) = (version, false, None);
         loaded.saved_pivots = loaded.tree.pivot_positions().len();
         loaded.unsaved_since = None;
         context.count(|metrics| metrics.checkpoints += 1);

@@ -6,9 +6,11 @@ use super::history::{History, State};
 use super::index::Index;
 use super::log::{Deleted, Log};
 use super::record::Record;
-use crate::protocol::{Mark, Settings, Snapshot, Summary, Target, malformed};
-use crate::store::{CollectionKey, Entry, Extent, TreeKey};
+use super::trees::SEALED_TREES;
+use crate::protocol::{Mark, Settings, Snapshot, Summary, Target, TreeRef, malformed};
+use crate::store::{CollectionKey, Entry, Extent, TreeId};
 use crate::sync::lock;
+use crate::tree::Seal;
 use crate::{Code, Result};
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex};
@@ -18,7 +20,8 @@ struct Uses {
     last: u64,
     /// How many readers there are of each epoch, at each count of deletes.
     readers: HashMap<(u32, u64), usize>,
-    indexes: HashMap<TreeKey, Arc<Index>>,
+    /// Oldest first.
+    indexes: Vec<Arc<Index>>,
 }
 
 pub(super) struct Collection {
@@ -30,6 +33,8 @@ pub(super) struct Collection {
     pub deleted: async_lock::Mutex<Deleted>,
     /// Held through a compaction. It keeps the count of deletes at an earlier time, and that time.
     pub compacting: async_lock::Mutex<Option<(u64, u64)>>,
+    /// For each clear tree beside a sealed one, its version and when that was first seen.
+    pub clear_trees: Mutex<HashMap<TreeId, (u64, u64)>>,
 }
 
 impl Collection {
@@ -41,6 +46,7 @@ impl Collection {
             context,
             deleted: async_lock::Mutex::default(),
             compacting: async_lock::Mutex::default(),
+            clear_trees: Mutex::default(),
         })
     }
 
@@ -84,31 +90,47 @@ impl Collection {
         Log::of_deletes(self.history.clone())
     }
 
-    pub fn index(&self, epoch: u32, settings: &Settings, index: u8) -> Result<Arc<Index>> {
-        let column = settings.column(index.into()).ok_or_else(|| malformed("index number"))?;
-        let key = TreeKey { collection: self.key, epoch, index };
-        let new = || {
-            Arc::new(Index::new(
-                key,
-                settings.fanout,
-                column,
-                self.log(epoch, settings),
-                self.deletes(),
-            ))
+    pub fn index(&self, epoch: u32, settings: &Settings, tree: &TreeRef) -> Result<Arc<Index>> {
+        let column = settings.column(tree.index.into()).ok_or_else(|| malformed("index number"))?;
+        let seal = tree.key.clone().map(|key| Seal::new(key, epoch, tree.index));
+        let name = seal.as_ref().map_or(0, Seal::name);
+        let key = TreeId { collection: self.key, epoch, index: tree.index, name };
+        let indexes = &mut lock(&self.uses).indexes;
+        if let Some(index) = indexes.iter().find(|index| index.key == key) {
+            let same = index.seal.iter().zip(&seal).all(|(held, given)| held.has_key_of(given));
+            return if same { Ok(index.clone()) } else { Err(malformed("tree key")) };
+        }
+        let (log, deletes) = (self.log(epoch, settings), self.deletes());
+        let index = Arc::new(Index::new(key, seal, settings.fanout, column, log, deletes));
+        indexes.push(index.clone());
+        Ok(index)
+    }
+
+    /// Forgets the youngest sealed trees of the same index, if with this one there are too many.
+    /// The caller must unload them.
+    pub fn evict_beside(&self, kept: &Index) -> Vec<Arc<Index>> {
+        let mut others = 0;
+        let excess = |index: &mut Arc<Index>| {
+            let rival = index.key.is_sealed()
+                && index.key != kept.key
+                && index.key.to_clear() == kept.key.to_clear();
+            others += usize::from(rival);
+            rival && kept.key.is_sealed() && others >= SEALED_TREES
         };
-        Ok(lock(&self.uses).indexes.entry(key).or_insert_with(new).clone())
+        lock(&self.uses).indexes.extract_if(.., excess).collect()
     }
 
     pub fn indexes(&self) -> Vec<Arc<Index>> {
-        lock(&self.uses).indexes.values().cloned().collect()
+        lock(&self.uses).indexes.clone()
     }
 
     /// Unloads idle indexes and those of old epochs, and says whether the rest is worth keeping.
     pub fn unload_idle(&self) -> bool {
         let (epoch, over) = (self.state().record.info.current.number, self.history.ending());
         let mut uses = lock(&self.uses);
-        uses.indexes.retain(|key, index| {
-            let wanted = Arc::strong_count(index) > 1 || (key.epoch == epoch && !index.is_idle());
+        uses.indexes.retain(|index| {
+            let wanted =
+                Arc::strong_count(index) > 1 || (index.key.epoch == epoch && !index.is_idle());
             wanted && over.is_none()
         });
         !uses.indexes.is_empty() || (over.is_none() && self.context.age(uses.last) < IDLE)

@@ -1,4 +1,4 @@
-//! Compaction: merge small pages, erase deleted rows, and remove old epochs.
+//! Compaction: merge small pages, erase deleted rows, and remove old epochs and idle clear trees.
 
 use super::Engine;
 use super::collection::Collection;
@@ -7,6 +7,7 @@ use super::index::contain;
 use super::log::Log;
 use super::record::{Record, Retired};
 use crate::Result;
+use crate::protocol::TreeRef;
 use crate::store::page::{LogPage, PAGE_BYTES, PAGE_SPAN, PageWriter};
 use crate::store::{Extent, Page, PageInfo};
 use roaring::RoaringTreemap;
@@ -48,9 +49,7 @@ impl Engine {
     pub async fn reindex(&self, name: &str) -> Result<()> {
         let collection = self.open(name).await?;
         let current = collection.state().record.info.current.clone();
-        for index in 0..current.settings.widths.len() as u8 {
-            collection.index(current.number, &current.settings, index)?.discard().await?;
-        }
+        collection.discard_trees(&current).await?;
         self.context.store.reclaim().await
     }
 }
@@ -80,6 +79,7 @@ impl Collection {
                 *noted = Some((head.deletes, context.host.now()));
             }
         }
+        self.drop_idle_clear_trees(current, force).await?;
         let erasing = horizon > done.deletes;
         let doomed = self.deletes().deleted(done.deletes..horizon).await?;
         let (mut merged, mut saved) = (done.rows, 0);
@@ -132,14 +132,25 @@ impl Collection {
         Ok(erasing || !gone.is_empty() || saved >= WORTH_RECLAIMING)
     }
 
-    /// Takes the labels of deleted rows out of the stored trees, even those that nobody queries.
+    /// Takes the labels of deleted rows out of the clear trees, even those that nobody queries. A
+    /// sealed tree is swept by its next query.
     async fn sweep_trees(&self, record: &Record, head: Extent) -> Result<()> {
         let current = &record.info.current;
         for number in 0..current.settings.widths.len() as u8 {
-            let index = self.index(current.number, &current.settings, number)?;
-            if self.context.store.tree_version(index.key).await? > 0 || !index.is_idle() {
+            let index = self.index(current.number, &current.settings, &TreeRef::clear(number))?;
+            if index.exists().await? {
                 let _lease = index.take_lease().await;
-                contain(async { index.catch_up(head).await?.save().await }).await?;
+                let sweep = async {
+                    let mut locked = index.load().await?;
+                    locked.catch_up(head).await?;
+                    // A sealed tree may have taken it over meanwhile.
+                    if locked.tree().pivot_positions().is_empty() && locked.loaded().version == 0 {
+                        locked.loaded_mut().stale = true;
+                        return Ok(());
+                    }
+                    locked.save().await
+                };
+                contain(sweep).await?;
             }
         }
         Ok(())

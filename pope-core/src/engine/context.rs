@@ -25,6 +25,8 @@ pub struct Options {
     /// How long automatic compaction leaves deleted rows and old epochs, for queries that this
     /// server cannot see: those that are reconnecting, or running on another server.
     pub grace: Duration,
+    /// Whether to refuse the queries that bring no tree key, whose trees would be stored in clear.
+    pub require_tree_keys: bool,
 }
 
 impl Options {
@@ -40,6 +42,7 @@ impl Default for Options {
             cache_bytes: 256 << 20,
             checkpoint_after: Duration::from_secs(5),
             grace: Duration::from_secs(300),
+            require_tree_keys: false,
         }
     }
 }
@@ -64,8 +67,6 @@ pub struct Metrics {
 }
 
 pub(super) struct Context {
-    /// This server's name in the queues for leases.
-    pub id: u64,
     pub store: Arc<dyn Store>,
     pub leases: Option<Arc<dyn Leases>>,
     pub host: Arc<dyn Host>,
@@ -88,7 +89,6 @@ impl Context {
         options: Options,
     ) -> Self {
         Self {
-            id: if leases.is_some() { random(&*host) } else { 0 },
             store,
             leases,
             host,
@@ -111,11 +111,7 @@ impl Context {
     }
 
     pub fn random(&self) -> u64 {
-        random(&*self.host)
+        let seed = self.host.seed();
+        u64::from_le_bytes(std::array::from_fn(|byte| seed[byte]))
     }
-}
-
-fn random(host: &dyn Host) -> u64 {
-    let seed = host.seed();
-    u64::from_le_bytes(std::array::from_fn(|byte| seed[byte]))
 }

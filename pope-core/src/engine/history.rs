@@ -129,6 +129,13 @@ impl History {
         self.confirm().await.map(|()| held)
     }
 
+    /// Whether a stored tree grew from this history. One of format 1 has no mark.
+    pub async fn fits(&self, watermark: Extent, mark: Option<Mark>) -> Result<bool> {
+        // Another server may have saved it with rows that this one has not heard of.
+        self.confirm().await?;
+        Ok(self.state().head.covers(watermark) && self.holds(mark.unwrap_or_default()).await?)
+    }
+
     /// The extent of a snapshot that a client has kept, if it lies in this history.
     pub async fn resolve(&self, snapshot: Snapshot) -> Result<Extent> {
         let extent = Extent { rows: snapshot.rows, deletes: snapshot.deletes };

@@ -12,7 +12,7 @@ pub trait Host: Send + Sync + 'static {
     fn now(&self) -> u64;
     fn sleep(&self, duration: Duration) -> BoxFuture<'static, ()>;
     fn spawn(&self, task: BoxFuture<'static, ()>);
-    /// A fresh seed for the generator that samples pivots.
+    /// A fresh and unpredictable seed, for sampling pivots and for the nonces of sealed trees.
     fn seed(&self) -> [u8; 32];
 }
 

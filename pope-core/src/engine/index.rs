@@ -1,4 +1,4 @@
-//! One index: its tree, kept up with the log, and the pages behind the tree's buffers.
+//! One tree of an index, kept up with the log, and the pages behind its buffers.
 //!
 //! The lock on a tree is held across reads of the store, and never while waiting for a client.
 
@@ -8,8 +8,8 @@ use super::errors::{interrupted, outlived};
 use super::lease::LeaseHolder;
 use super::log::{Log, add_positions};
 use crate::store::format::damaged;
-use crate::store::{Extent, TreeKey};
-use crate::tree::{BufferPage, Entries, Filter, Newer, NodeId, ROOT, Source, Tree};
+use crate::store::{Extent, TreeId};
+use crate::tree::{BufferPage, Entries, Filter, Newer, NodeId, ROOT, Seal, Source, Tree};
 use crate::{Code, Error, Result};
 use async_lock::MutexGuard;
 use futures_util::FutureExt;
@@ -25,7 +25,9 @@ const PAGES_AT_ONCE: usize = 128;
 const SWEPT_BYTES: usize = 8 << 20;
 
 pub(super) struct Index {
-    pub key: TreeKey,
+    pub key: TreeId,
+    /// For a sealed tree. An index leaves memory with its tree, and so does this.
+    pub seal: Option<Seal>,
     pub fanout: u8,
     /// Where its label lies among a row's labels.
     pub column: Range<usize>,
@@ -34,6 +36,8 @@ pub(super) struct Index {
     pub state: async_lock::Mutex<Option<LoadedTree>>,
     /// Set when the tree has broken an invariant. Its checkpoint is then not trusted either.
     pub condemned: AtomicBool,
+    /// Set when it has had to make way for another key's. It is then never loaded again.
+    pub evicted: AtomicBool,
     pub holder: LeaseHolder,
 }
 
@@ -44,9 +48,17 @@ pub(super) struct LockedTree<'a> {
 }
 
 impl Index {
-    pub fn new(key: TreeKey, fanout: u8, column: Range<usize>, log: Log, deletes: Log) -> Self {
-        let (state, condemned, holder) = Default::default();
-        Self { key, fanout, column, log, deletes, state, condemned, holder }
+    pub fn new(
+        key: TreeId,
+        seal: Option<Seal>,
+        fanout: u8,
+        column: Range<usize>,
+        log: Log,
+        deletes: Log,
+    ) -> Self {
+        let (state, condemned, evicted) = Default::default();
+        let holder = LeaseHolder::new(log.context());
+        Self { key, seal, fanout, column, log, deletes, state, condemned, evicted, holder }
     }
 
     pub fn context(&self) -> &Context {
@@ -54,18 +66,8 @@ impl Index {
     }
 
     /// The tree's name in the cache.
-    pub fn cache_key(&self) -> TreeKey {
-        TreeKey { collection: self.log.history.cache_key, ..self.key }
-    }
-
-    /// Locks the newest tree, and brings it up to `head`: new rows join the root's buffer, and
-    /// deleted ones are swept out. The caller should hold a lease.
-    pub async fn catch_up(&self, head: Extent) -> Result<LockedTree<'_>> {
-        let mut locked = self.load().await?;
-        locked.tree_mut().insert_up_to(head.rows);
-        locked.loaded_mut().sweep_to = locked.loaded().sweep_to.max(head.deletes);
-        locked.sweep().await?;
-        Ok(locked)
+    pub fn cache_key(&self) -> TreeId {
+        TreeId { collection: self.log.history.cache_key, ..self.key }
     }
 
     /// Locks the tree that a descent began in. Ids of nodes and pivots mean nothing in another.
@@ -103,6 +105,14 @@ impl<'a> LockedTree<'a> {
         &mut self.loaded_mut().tree
     }
 
+    /// Brings the tree up to `head`: new rows join the root's buffer, and deleted ones are swept
+    /// out. The caller should hold a lease.
+    pub async fn catch_up(&mut self, head: Extent) -> Result<()> {
+        self.tree_mut().insert_up_to(head.rows);
+        self.loaded_mut().sweep_to = self.loaded().sweep_to.max(head.deletes);
+        self.sweep().await
+    }
+
     /// The entries of some pages.
     pub async fn read(&mut self, pages: &[BufferPage]) -> Result<Vec<Arc<Entries>>> {
         let read = self.read_allowing(pages, &RoaringTreemap::new()).await?;
@@ -117,7 +127,7 @@ impl<'a> LockedTree<'a> {
         pages: &[BufferPage],
         deleted: &RoaringTreemap,
     ) -> Result<Vec<Arc<Entries>>> {
-        let Index { key, column, log, .. } = self.index;
+        let Index { key, seal, column, log, .. } = self.index;
         let Context { cache, store, .. } = self.index.context();
         let cache_key = self.index.cache_key();
         let held = |page: &BufferPage| match &page.source {
@@ -142,7 +152,7 @@ impl<'a> LockedTree<'a> {
                 store.read_buffers(*key, &ids).await?.into_iter().zip(ids).zip(stored)
             {
                 let Some(bytes) = bytes else { break };
-                let entries = Arc::new(Entries::decode(id, &bytes, column.len())?);
+                let entries = Arc::new(Entries::decode(id, &bytes, column.len(), seal.as_ref())?);
                 cache.add_buffer(cache_key, id, entries.clone());
                 read[at] = Some(entries);
             }
@@ -298,6 +308,6 @@ pub(super) async fn contain<T>(work: impl Future<Output = Result<T>>) -> Result<
     })
 }
 
-fn replaced() -> Error {
+pub(super) fn replaced() -> Error {
     interrupted("the index was replaced while the query ran")
 }

@@ -4,7 +4,11 @@
 //! learnt must leak again. So servers queue for a lease, and its holder saves the tree before it
 //! leaves. A lease is only advice: a checkpoint is accepted by its version, whoever holds the
 //! lease.
+//!
+//! All the trees of an index share one queue, and take turns as servers do. So made-up keys add no
+//! queues, and whoever takes over or removes another tree of the index finds it saved.
 
+use super::context::Context;
 use super::index::Index;
 use crate::Result;
 use crate::store::{LeaseQueue, LeaseStep};
@@ -30,8 +34,9 @@ const LONGEST: Duration = Duration::from_secs(8);
 const BRIEF_LEASES: u8 = 3;
 
 /// This server's hold on one tree's lease, which its queries share.
-#[derive(Default)]
 pub(super) struct LeaseHolder {
+    /// Its name in the queue.
+    id: u64,
     state: Mutex<State>,
     changed: Event,
 }
@@ -117,7 +122,7 @@ impl Index {
             self.holder.changed.notify(usize::MAX);
             self.hold().await;
             self.save_and_show_life().await;
-            let left = self.step(LeaseStep::Remove(self.context().id)).await;
+            let left = self.step(LeaseStep::Remove(self.holder.id)).await;
             let mut state = lock(&self.holder.state);
             state.left_at = left.ok().map(|queue| queue.moves);
             state.queued = state.waiting > 0;
@@ -131,16 +136,16 @@ impl Index {
     /// Gives the queue's count of moves once this server is first.
     async fn wait_in_queue(&self) -> Result<u64> {
         let context = self.context();
-        let mut queue = self.step(LeaseStep::Join(context.id)).await?;
+        let mut queue = self.step(LeaseStep::Join(self.holder.id)).await?;
         let (mut led_since, mut moved_at) = (context.host.now(), context.host.now());
-        while let Some(&first) = queue.servers.first().filter(|&&first| first != context.id) {
+        while let Some(&first) = queue.servers.first().filter(|&&first| first != self.holder.id) {
             context
                 .host
                 .sleep(LOOK_OFTEN.max(context.age(led_since) / 16).min(LOOK_EVERY / 2))
                 .await;
             let mut next = self.step(LeaseStep::Look).await?;
-            if !next.servers.contains(&context.id) {
-                next = self.step(LeaseStep::Join(context.id)).await?;
+            if !next.servers.contains(&self.holder.id) {
+                next = self.step(LeaseStep::Join(self.holder.id)).await?;
             } else if next.servers.first() == Some(&first)
                 && ((next.moves == queue.moves && context.age(moved_at) >= SILENT)
                     || context.age(led_since) >= LONGEST + SILENT)
@@ -170,7 +175,7 @@ impl Index {
             if let Either::Left(_) = select(pin!(self.holder.until(done)), pause).await {
                 break;
             }
-            let step = wanted_since.map_or(LeaseStep::Look, |_| LeaseStep::Join(context.id));
+            let step = wanted_since.map_or(LeaseStep::Look, |_| LeaseStep::Join(self.holder.id));
             let servers = self.step(step).await.map(|queue| queue.servers).unwrap_or_default();
             let mut state = lock(&self.holder.state);
             if self.state.try_lock().is_none() {
@@ -183,7 +188,7 @@ impl Index {
                 wanted_since.get_or_insert(context.host.now());
             }
             let quiet = context.age(state.progress);
-            if servers.first() != Some(&context.id)
+            if servers.first() != Some(&self.holder.id)
                 || (state.users == 0 && quiet >= context.options.checkpoint_after)
                 || wanted_since.is_some_and(|since| quiet >= QUIET || context.age(since) >= LONGEST)
             {
@@ -201,7 +206,7 @@ impl Index {
         let mut saving = pin!(maybe_done(self.save_if_older(Duration::ZERO)));
         while let Either::Right(_) = select(&mut saving, context.host.sleep(LOOK_EVERY)).await {
             // The step runs to its end, so that it cannot arrive after this server has left.
-            let step = pin!(self.step(LeaseStep::Join(context.id)));
+            let step = pin!(self.step(LeaseStep::Join(self.holder.id)));
             if let Either::Left((_, step)) = select(&mut saving, step).await {
                 step.await.ok();
             }
@@ -210,13 +215,18 @@ impl Index {
 
     async fn step(&self, step: LeaseStep) -> Result<LeaseQueue> {
         match &self.context().leases {
-            Some(leases) => leases.queue(self.key, step).await,
+            Some(leases) => leases.queue(self.key.to_clear(), step).await,
             None => Ok(LeaseQueue::default()),
         }
     }
 }
 
 impl LeaseHolder {
+    pub fn new(context: &Context) -> Self {
+        let id = if context.leases.is_some() { context.random() } else { 0 };
+        Self { id, state: Mutex::default(), changed: Event::new() }
+    }
+
     /// The number of the current or the last lease.
     pub fn number(&self) -> u64 {
         lock(&self.state).number

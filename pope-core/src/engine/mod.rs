@@ -23,6 +23,7 @@ mod split;
 mod successors;
 #[cfg(test)]
 mod tests;
+mod trees;
 mod write;
 
 pub use check::{Placed, Report};
@@ -80,9 +81,9 @@ impl Engine {
             Request::Rekey { target, epoch, step } => {
                 self.find(&target).await?.rekey(&target, epoch, step).await?
             }
-            Request::Leakage { target, index } => {
+            Request::Leakage { target, tree } => {
                 let reading = self.find(&target).await?.read(&target, None).await?;
-                let outcome = index::contain(reading.leakage(index)).await;
+                let outcome = index::contain(reading.leakage(&tree)).await;
                 Reply::Leakage(reading.reclassify_storage_error(outcome).await?)
             }
             Request::Search(search) => {

@@ -7,7 +7,7 @@ use super::plan::plan_search;
 use super::results::Payload;
 use super::split::Descent;
 use crate::Result;
-use crate::protocol::{Bytes, Goal, Hint, Leakage, PivotName, Search, Summary, malformed};
+use crate::protocol::{Bytes, Goal, Hint, Leakage, PivotName, Search, Summary, TreeRef, malformed};
 use crate::tree::{Gap, NodeId, PivotId, ROOT, Tree, View};
 use roaring::RoaringTreemap;
 use std::collections::HashMap;
@@ -34,10 +34,10 @@ impl Reading {
         if expected != Some(endpoints.len()) {
             return Err(malformed("search"));
         }
-        let index = self.collection.index(self.epoch, &self.settings, search.index)?;
+        let index = self.index(&search.tree).await?;
         index.context().count(|metrics| metrics.searches += 1);
         let lease = index.take_lease().await;
-        let mut locked = index.catch_up(self.snapshot).await?;
+        let mut locked = self.lock_tree(&index).await?;
         let gaps = endpoints.iter().map(|hint| resolve(locked.tree(), hint)).collect();
         let mut descent = Descent::new(&locked, lease, self.snapshot, gaps, search.steps);
         let (plan, survey) = loop {
@@ -90,10 +90,10 @@ impl Reading {
     }
 
     /// The partial order that the tree shows, with the whole log in it.
-    pub async fn leakage(&self, index: u8) -> Result<Leakage> {
-        let index = self.collection.index(self.epoch, &self.settings, index)?;
+    pub async fn leakage(&self, tree: &TreeRef) -> Result<Leakage> {
+        let index = self.index(tree).await?;
         let _lease = index.take_lease().await;
-        let mut locked: LockedTree<'_> = index.catch_up(self.snapshot).await?;
+        let mut locked: LockedTree<'_> = self.lock_tree(&index).await?;
         let mut live = RoaringTreemap::new();
         super::log::add_positions(&mut live, locked.tree().pivot_positions().to_vec());
         let deletes = locked.tree().watermark().deletes;

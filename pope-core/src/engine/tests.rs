@@ -2,7 +2,8 @@
 
 use super::{Engine, Exchange, Host, Options};
 use crate::protocol::{
-    BatchBuilder, Goal, Hint, Positions, Reply, Request, SealedRow, Search, Settings, Target, Write,
+    BatchBuilder, Goal, Hint, Positions, Reply, Request, SealedRow, Search, Settings, Target,
+    TreeRef, Write,
 };
 use crate::store::MemoryStore;
 use crate::tree::{Entries, ROOT};
@@ -58,8 +59,9 @@ async fn a_broken_invariant_is_named_and_costs_only_its_tree() -> Result<()> {
 
     let collection = engine.open("c").await?;
     for number in 0..2 {
-        let index = collection.index(1, &settings, number)?;
-        let mut locked = index.catch_up(collection.state().head).await?;
+        let index = collection.index(1, &settings, &TreeRef::clear(number))?;
+        let mut locked = index.load().await?;
+        locked.catch_up(collection.state().head).await?;
         locked.tree_mut().give_list(ROOT, &Entries { positions: vec![1], labels: vec![1; 32] });
         locked.save().await?;
         if number == 0 {
@@ -68,7 +70,7 @@ async fn a_broken_invariant_is_named_and_costs_only_its_tree() -> Result<()> {
     }
     let search = Request::Search(Search {
         target,
-        index: 0,
+        tree: TreeRef::clear(0),
         snapshot: None,
         endpoints: vec![Hint { below: Some([1; 16]), above: None }],
         goal: Goal::Range { lower: true, upper: false, take: None },

@@ -6,6 +6,7 @@
 mod batch;
 mod query;
 mod snapshot;
+mod tree;
 pub mod varint;
 
 pub use batch::{Batch, BatchBuilder, Positions, SealedRow};
@@ -15,6 +16,7 @@ pub use query::{
     Summary, Take,
 };
 pub use snapshot::{Mark, Snapshot};
+pub use tree::{TreeKey, TreeRef};
 
 use crate::{Code, Error, Result, Retry, limits};
 use serde::de::{self, DeserializeOwned, SeqAccess, Visitor};
@@ -68,7 +70,7 @@ pub enum Request {
     /// The summary's one count is of all live rows.
     Scan { target: Target, snapshot: Option<Snapshot>, from: u64, limit: Option<u64> },
     /// Gets `Leakage`.
-    Leakage { target: Target, index: u8 },
+    Leakage { target: Target, tree: TreeRef },
     /// Replaces the header if it still equals `old`, and abandons any rekey. Gets `Collection`.
     /// Repeating it succeeds.
     ChangeHeader { target: Target, old: Bytes, new: Bytes },
@@ -91,7 +93,22 @@ pub enum Request {
 }
 
 impl Request {
-    /// Whether a server that lacks [`V2`] could not read it.
+    /// The same request for the clear tree, if it is for a sealed one. A server that lacks [`V2`]
+    /// has no other.
+    pub fn without_tree_key(&self) -> Option<Self> {
+        match self {
+            Self::Search(search) if search.tree.key.is_some() => {
+                let tree = TreeRef::clear(search.tree.index);
+                Some(Self::Search(Search { tree, ..search.clone() }))
+            }
+            Self::Leakage { target, tree } if tree.key.is_some() => {
+                Some(Self::Leakage { target: target.clone(), tree: TreeRef::clear(tree.index) })
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether a server that lacks [`V2`] could not read it, even without its tree key.
     pub fn needs_v2(&self) -> bool {
         match self {
             Self::Search(Search { snapshot, .. }) | Self::Scan { snapshot, .. } => {

@@ -3,7 +3,7 @@
 //! Both sides keep the same picture of a descent. It starts as slot 0, which is every label. Each
 //! [`Node`] divides one slot by its pivots, and its parts take the next free slot numbers.
 
-use super::{Batch, Bytes, Positions, Snapshot, Target, at_most};
+use super::{Batch, Bytes, Positions, Snapshot, Target, TreeRef, at_most};
 use crate::limits;
 use serde::{Deserialize, Serialize};
 
@@ -14,7 +14,7 @@ pub type PivotName = [u8; limits::LABEL_TAG_BYTES];
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Search {
     pub target: Target,
-    pub index: u8,
+    pub tree: TreeRef,
     /// The log position to read at, from an earlier [`Summary`]. By default, the newest.
     pub snapshot: Option<Snapshot>,
     /// One hint for each endpoint, in ascending order. The endpoints stay in the client.

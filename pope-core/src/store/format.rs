@@ -8,11 +8,16 @@ const VERSION: u8 = 1;
 
 /// Wraps the concatenated parts. The checksum covers `id`, so that a misplaced record fails it.
 pub fn wrap(id: u64, parts: &[&[u8]]) -> Bytes {
-    let mut stored = Vec::with_capacity(parts.iter().map(|part| part.len()).sum::<usize>() + 5);
+    wrap_with(id, parts.iter().map(|part| part.len()).sum(), |stored| {
+        parts.iter().for_each(|part| stored.extend_from_slice(part));
+    })
+}
+
+/// As [`wrap`], for a body of so many bytes that `append` adds in place.
+pub fn wrap_with(id: u64, bytes: usize, append: impl FnOnce(&mut Vec<u8>)) -> Bytes {
+    let mut stored = Vec::with_capacity(bytes + 5);
     stored.push(VERSION);
-    for part in parts {
-        stored.extend_from_slice(part);
-    }
+    append(&mut stored);
     let checksum = checksum(id, &stored);
     stored.extend_from_slice(&checksum);
     stored.into()

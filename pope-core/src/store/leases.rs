@@ -1,6 +1,6 @@
 //! Where the servers of a shared store queue for the right to refine a tree.
 
-use super::{TreeKey, async_trait};
+use super::{TreeId, async_trait};
 use crate::Result;
 
 /// The servers that want a tree, in order of arrival. The first has the lease on it.
@@ -25,5 +25,5 @@ pub enum LeaseStep {
 #[async_trait]
 pub trait Leases: Send + Sync + 'static {
     /// Takes a step, and gives the queue after it.
-    async fn queue(&self, tree: TreeKey, step: LeaseStep) -> Result<LeaseQueue>;
+    async fn queue(&self, tree: TreeId, step: LeaseStep) -> Result<LeaseQueue>;
 }

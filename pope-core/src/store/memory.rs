@@ -2,7 +2,7 @@
 
 use super::{
     Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Latest, LeaseQueue,
-    LeaseStep, Leases, Page, PageInfo, Receipt, Removal, Store, TreeKey, async_trait,
+    LeaseStep, Leases, Page, PageInfo, Receipt, Removal, Store, TreeId, async_trait,
 };
 use crate::protocol::{Bytes, Mark, WriteId};
 use crate::sync::lock;
@@ -15,7 +15,7 @@ use std::sync::{Mutex, MutexGuard};
 pub struct MemoryStore {
     shared: bool,
     state: Mutex<State>,
-    queues: Mutex<HashMap<TreeKey, LeaseQueue>>,
+    queues: Mutex<HashMap<TreeId, LeaseQueue>>,
     /// How many calls succeed before how many fail.
     failure: Mutex<(u64, u64)>,
 }
@@ -29,7 +29,7 @@ struct State {
     last_key: CollectionKey,
     lanes: HashMap<Lane, BTreeMap<u64, Page>>,
     receipts: HashMap<(CollectionKey, WriteId), Receipt>,
-    trees: HashMap<TreeKey, StoredTree>,
+    trees: HashMap<TreeId, StoredTree>,
     removals: HashMap<CollectionKey, Vec<Removal>>,
     /// The first mark of each branch of a collection's history.
     branches: HashMap<CollectionKey, Vec<Mark>>,
@@ -41,7 +41,7 @@ struct State {
 struct StoredTree {
     version: u64,
     nodes: BTreeMap<u64, Bytes>,
-    buffers: HashMap<u64, Bytes>,
+    buffers: BTreeMap<u64, Bytes>,
 }
 
 impl MemoryStore {
@@ -288,11 +288,24 @@ impl Store for MemoryStore {
         Ok(true)
     }
 
-    async fn tree_version(&self, tree: TreeKey) -> Result<u64> {
+    async fn trees(&self, key: CollectionKey) -> Result<Vec<TreeId>> {
+        let mut trees: Vec<_> =
+            self.state()?.trees.keys().copied().filter(|tree| tree.collection == key).collect();
+        trees.sort_by_key(|tree| (tree.epoch, tree.number()));
+        Ok(trees)
+    }
+
+    async fn count_clear_trees(&self) -> Result<u64> {
+        let counts =
+            |(id, tree): &(&TreeId, &StoredTree)| !id.is_sealed() && tree.nodes.contains_key(&0);
+        Ok(self.state()?.trees.iter().filter(counts).count() as u64)
+    }
+
+    async fn tree_version(&self, tree: TreeId) -> Result<u64> {
         Ok(self.state()?.trees.get(&tree).map_or(0, |tree| tree.version))
     }
 
-    async fn read_tree(&self, tree: TreeKey) -> Result<Checkpoint> {
+    async fn read_tree(&self, tree: TreeId) -> Result<Checkpoint> {
         let read = |tree: &StoredTree| Checkpoint {
             version: tree.version,
             nodes: tree.nodes.clone().into_iter().collect(),
@@ -300,12 +313,17 @@ impl Store for MemoryStore {
         Ok(self.state()?.trees.get(&tree).map(read).unwrap_or_default())
     }
 
-    async fn read_buffers(&self, tree: TreeKey, ids: &[u64]) -> Result<Vec<Option<Bytes>>> {
+    async fn buffer_ids(&self, tree: TreeId) -> Result<Vec<u64>> {
+        let ids = |tree: &StoredTree| tree.buffers.keys().copied().collect();
+        Ok(self.state()?.trees.get(&tree).map(ids).unwrap_or_default())
+    }
+
+    async fn read_buffers(&self, tree: TreeId, ids: &[u64]) -> Result<Vec<Option<Bytes>>> {
         let state = self.state()?;
         Ok(ids.iter().map(|id| state.trees.get(&tree)?.buffers.get(id).cloned()).collect())
     }
 
-    async fn swap_tree(&self, tree: TreeKey, version: u64, changes: Changes) -> Result<bool> {
+    async fn swap_tree(&self, tree: TreeId, version: u64, changes: Changes) -> Result<bool> {
         let mut state = self.state()?;
         if state.entry(tree.collection, changes.known).is_none()
             || state.trees.get(&tree).map_or(0, |tree| tree.version) != version
@@ -326,6 +344,12 @@ impl Store for MemoryStore {
         tree.nodes.extend(changes.nodes);
         tree.buffers.extend(changes.buffers);
         Ok(true)
+    }
+
+    async fn remove_tree(&self, tree: TreeId, version: u64) -> Result<bool> {
+        let trees = &mut self.state()?.trees;
+        let unchanged = trees.get(&tree).is_some_and(|tree| tree.version == version);
+        Ok(unchanged && trees.remove(&tree).is_some())
     }
 
     async fn prune(
@@ -359,7 +383,7 @@ impl Store for MemoryStore {
 
 #[async_trait]
 impl Leases for MemoryStore {
-    async fn queue(&self, tree: TreeKey, step: LeaseStep) -> Result<LeaseQueue> {
+    async fn queue(&self, tree: TreeId, step: LeaseStep) -> Result<LeaseQueue> {
         drop(self.state()?);
         let mut queues = lock(&self.queues);
         let queue = queues.entry(tree).or_default();

@@ -179,12 +179,40 @@ pub enum Appended {
     Done { head: Extent, mark: Mark },
 }
 
-/// The tree of one index in one key epoch.
+/// One of the trees of one index in one key epoch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct TreeKey {
+pub struct TreeId {
     pub collection: CollectionKey,
     pub epoch: u32,
     pub index: u8,
+    /// 0 for the clear tree. For a sealed one, [`Self::NAME_BITS`] bits of a hash of its key.
+    pub name: u64,
+}
+
+impl TreeId {
+    pub const NAME_BITS: u32 = 55;
+
+    pub const fn clear(collection: CollectionKey, epoch: u32, index: u8) -> Self {
+        Self { collection, epoch, index, name: 0 }
+    }
+
+    pub fn is_sealed(self) -> bool {
+        self.name != 0
+    }
+
+    /// The clear tree of the same index.
+    pub fn to_clear(self) -> Self {
+        Self { name: 0, ..self }
+    }
+
+    /// The name and the index as one number, which for a clear tree is the index.
+    pub fn number(self) -> i64 {
+        (self.name << 8 | u64::from(self.index)).cast_signed()
+    }
+
+    pub fn numbered(collection: CollectionKey, epoch: u32, number: u64) -> Self {
+        Self { collection, epoch, index: number as u8, name: number >> 8 }
+    }
 }
 
 /// A tree's checkpoint, without its buffers. Version 0, with nothing in it, means none.
@@ -279,17 +307,29 @@ pub trait Store: Send + Sync + 'static {
         known: Mark,
     ) -> Result<bool>;
 
+    /// The trees that have a checkpoint, by epoch and then by [`TreeId::number`].
+    async fn trees(&self, key: CollectionKey) -> Result<Vec<TreeId>>;
+
+    /// How many clear trees have a root, in all collections.
+    async fn count_clear_trees(&self) -> Result<u64>;
+
     /// The version of a tree's checkpoint.
-    async fn tree_version(&self, tree: TreeKey) -> Result<u64>;
+    async fn tree_version(&self, tree: TreeId) -> Result<u64>;
 
     /// A tree's checkpoint, as of one moment.
-    async fn read_tree(&self, tree: TreeKey) -> Result<Checkpoint>;
+    async fn read_tree(&self, tree: TreeId) -> Result<Checkpoint>;
+
+    /// The ids of a tree's buffer pages, in ascending order.
+    async fn buffer_ids(&self, tree: TreeId) -> Result<Vec<u64>>;
 
     /// Buffer pages, in the order asked, with `None` for one that is gone.
-    async fn read_buffers(&self, tree: TreeKey, ids: &[u64]) -> Result<Vec<Option<Bytes>>>;
+    async fn read_buffers(&self, tree: TreeId, ids: &[u64]) -> Result<Vec<Option<Bytes>>>;
 
     /// Changes a checkpoint, if the collection exists and the checkpoint is still at `version`.
-    async fn swap_tree(&self, tree: TreeKey, version: u64, changes: Changes) -> Result<bool>;
+    async fn swap_tree(&self, tree: TreeId, version: u64, changes: Changes) -> Result<bool>;
+
+    /// Removes a checkpoint if it is still at `version`, which is not 0. Its version is then 0.
+    async fn remove_tree(&self, tree: TreeId, version: u64) -> Result<bool>;
 
     /// Removes the lanes and trees of epochs below `below` that are not in `keep`, and the receipts
     /// and removals that expired before `now`. The lane of deletes stays.

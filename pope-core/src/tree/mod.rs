@@ -13,10 +13,12 @@ mod leakage;
 mod order;
 mod rebalance;
 mod record;
+mod seal;
 mod view;
 
 pub use buffer::{BufferPage, Entries, Filter, Source};
 pub use order::Span;
+pub use seal::{Cover, Seal, Sealing};
 pub use view::{Newer, View};
 
 use crate::store::Extent;
@@ -121,6 +123,8 @@ pub struct Tree {
     next_key: u64,
     next_id: u64,
     unsaved: Unsaved,
+    /// Absent if its checkpoint is in clear.
+    sealing: Option<Sealing>,
 }
 
 /// What the next checkpoint has to do.
@@ -134,7 +138,7 @@ struct Unsaved {
 
 impl Tree {
     /// The paper's Setup: a root with an empty buffer and no list.
-    pub fn new(id: u64, fanout: usize, width: usize) -> Self {
+    pub fn new(id: u64, fanout: usize, width: usize, sealing: Option<Sealing>) -> Self {
         Self {
             id,
             fanout,
@@ -147,6 +151,7 @@ impl Tree {
             next_key: 0,
             next_id: first_id(id),
             unsaved: Unsaved::default(),
+            sealing,
         }
     }
 
@@ -439,6 +444,9 @@ impl Tree {
     }
 
     fn new_id(&mut self) -> u64 {
+        if let Some(sealing) = &mut self.sealing {
+            return sealing.new_id();
+        }
         self.next_id += 1;
         self.next_id
     }
@@ -461,7 +469,7 @@ fn recounted(count: u64, change: i64) -> u64 {
     count.checked_add_signed(change).unwrap_or_else(|| broken("a count is below zero"))
 }
 
-/// Where the ids of a tree's new records start, each time it is made or loaded. A random start
+/// Where the ids of a clear tree's new records start, each time it is made or loaded. A random start
 /// keeps an id from coming again with other contents, even if the store goes back in time.
 fn first_id(random: u64) -> u64 {
     1 << 61 | random >> 4

@@ -1,6 +1,9 @@
 //! The tree as a checkpoint: a record for each internal node, and pages for the buffers.
 
-use super::{BufferPage, Entries, Gap, Internal, Kind, NodeId, ROOT, Source, Tree, first_id};
+use super::{
+    BufferPage, Entries, Gap, Internal, Kind, NodeId, PAGE_BYTES, ROOT, Seal, Sealing, Source,
+    Tree, Unsaved, broken, first_id,
+};
 use crate::Result;
 use crate::protocol::{Bytes, Mark, Positions, to_bytes, varint};
 use crate::store::format::{self, damaged};
@@ -11,6 +14,11 @@ use std::sync::Arc;
 
 /// A checkpoint joins a page of up to this many entries with the new one after it.
 const SMALL_PAGE: u32 = 128;
+/// The most that a position below 2⁴⁰ takes. A sealed record has that room for each, so that its
+/// size does not depend on which they are.
+const POSITION_BYTES: usize = 6;
+/// The most that an id or another number takes.
+const NUMBER_BYTES: usize = 10;
 
 #[derive(Serialize, Deserialize)]
 struct Record {
@@ -45,44 +53,74 @@ struct PageRecord {
     newest: u64,
 }
 
+impl Record {
+    /// The size that it is padded to before it is sealed.
+    fn room(&self) -> usize {
+        let pages = |child: &Child| if let Child::Leaf(pages) = child { pages.len() } else { 0 };
+        let pages = self.buffer.len() + self.children.iter().map(pages).sum::<usize>();
+        let most = 10 * NUMBER_BYTES
+            + self.pivot_labels.len()
+            + self.children.len() * (NUMBER_BYTES + POSITION_BYTES)
+            + pages * (NUMBER_BYTES + 2 + 2 * POSITION_BYTES);
+        most.next_power_of_two()
+    }
+}
+
 impl Entries {
-    fn encode(&self, id: u64) -> Bytes {
+    fn encode(&self, id: u64, width: usize, sealing: Option<&mut Sealing>) -> Bytes {
         let positions = Positions::new(&self.positions).0;
         let mut length = Vec::new();
         varint::put(&mut length, positions.len() as u64);
-        format::wrap(id, &[&length, &positions, &self.labels])
+        let parts = [&length[..], &positions, &self.labels];
+        let Some(sealing) = sealing else { return format::wrap(id, &parts) };
+        // An exact count would pick out the page that has lost a deleted row, or gained a new one.
+        let count = self.len().max(4).next_power_of_two().min(PAGE_BYTES / width);
+        sealing.seal_page(id, &parts, 2 + count * (POSITION_BYTES + width))
     }
 
     /// Reads the page that was stored under `id`.
-    pub fn decode(id: u64, stored: &Bytes, width: usize) -> Result<Self> {
-        let body = format::unwrap(id, stored, "index page")?;
-        let mut labels = &body[..];
-        varint::take_bytes(&mut labels)
+    pub fn decode(id: u64, stored: &Bytes, width: usize, seal: Option<&Seal>) -> Result<Self> {
+        let body = match seal {
+            Some(seal) => seal.open_page(id, stored)?,
+            None => format::unwrap(id, stored, "index page")?,
+        };
+        let mut rest = &body[..];
+        varint::take_bytes(&mut rest)
             .and_then(|positions| Positions(body.slice_ref(positions)).parse().ok())
-            .filter(|positions| positions.len() * width == labels.len())
-            .map(|positions| Self { positions, labels: labels.to_vec() })
+            .and_then(|positions| {
+                let labels = rest.split_off(..positions.len() * width)?.to_vec();
+                (rest.is_empty() || seal.is_some()).then_some(Self { positions, labels })
+            })
             .ok_or_else(|| damaged("index page"))
     }
 }
 
 impl Tree {
     /// Builds a tree from its records, and gives the mark that it was saved at. `random` decides
-    /// where the ids of its new records start.
+    /// where the ids of a clear tree's new records start.
     pub fn load(
         records: Vec<(u64, Bytes)>,
         random: u64,
         fanout: usize,
         width: usize,
+        mut sealing: Option<Sealing>,
     ) -> Result<(Self, Option<Mark>)> {
-        let mut records: HashMap<u64, Bytes> = records.into_iter().collect();
+        let (mut records, cover): (HashMap<u64, Bytes>, _) = match &mut sealing {
+            Some(sealing) => sealing.open_nodes(records).map(|(all, cover)| (all, Some(cover)))?,
+            None => (records.into_iter().collect(), None),
+        };
         // Taking each record out means that a cycle finds one missing.
         let mut read = |id| -> Result<(Record, Option<Mark>)> {
             let stored = records.remove(&id).ok_or_else(|| damaged("index node"))?;
-            format::decode_extended(id, &stored, "index node")
+            let Some(cover) = cover else {
+                return format::decode_extended(id, &stored, "index node");
+            };
+            let record = postcard::from_bytes(&stored).map_err(|_| damaged("index node"))?;
+            Ok((record, Some(cover.mark)))
         };
         let (mut root, mark) = read(0)?;
         let manifest = root.manifest.take().ok_or_else(|| damaged("index node"))?;
-        let mut tree = Self::new(manifest.tree, fanout, width);
+        let mut tree = Self::new(manifest.tree, fanout, width, sealing);
         (tree.watermark, tree.next_id) = (manifest.watermark, first_id(random));
         let mut stack = vec![(ROOT, 0, root)];
         while let Some((node, record, stored)) = stack.pop() {
@@ -149,51 +187,97 @@ impl Tree {
     }
 
     /// Adds what has changed since the last checkpoint. Call [`Self::saved`] once it is stored.
-    /// The root's record ends with `changes.known`, which ties the tree to its log.
+    /// The root's record has `changes.known`, which ties the tree to its log.
     ///
     /// `cached` gives a stored page if that costs no read, so that small ones can be joined.
     pub fn add_changes(
         &mut self,
         changes: &mut Changes,
+        seed: [u8; 32],
         cached: impl Fn(u64) -> Option<Arc<Entries>>,
     ) {
+        self.sealing.iter_mut().for_each(|sealing| sealing.reseed(seed));
         // The root's record has the manifest.
         self.touch(ROOT);
         for node in self.unsaved_buffers() {
             self.join_last_pages(node, &cached);
-            for page in &mut self.nodes[node as usize].buffer.pages {
-                if let Source::Memory(entries) = &page.source {
-                    self.next_id += 1;
-                    page.id = self.next_id;
-                    changes.buffers.push((page.id, entries.encode(page.id)));
+            for at in 0..self.node(node).buffer.pages.len() {
+                if let Source::Memory(entries) = self.node(node).buffer.pages[at].source.clone() {
+                    let id = self.new_id();
+                    self.nodes[node as usize].buffer.pages[at].id = id;
+                    changes
+                        .buffers
+                        .push((id, entries.encode(id, self.width, self.sealing.as_mut())));
                 }
-            }
-        }
-        for &node in &self.unsaved.nodes {
-            if self.heir(node) == node {
-                let id = self.internal(node).map_or(0, |internal| internal.record);
-                let mark = if node == ROOT { to_bytes(&changes.known, 0) } else { Vec::new() };
-                let record = to_bytes(&self.record(node), 0);
-                changes.nodes.push((id, format::wrap(id, &[&record, &mark])));
             }
         }
         changes.dead_nodes = self.unsaved.dead_nodes.clone();
         changes.dead_buffers = self.unsaved.dead_buffers.clone();
+        let encode = |&node: &NodeId| {
+            let (id, record) = (self.internal(node).map_or(0, |it| it.record), self.record(node));
+            (id, to_bytes(&record, 0), record.room())
+        };
+        let nodes: Vec<_> = self
+            .unsaved
+            .nodes
+            .iter()
+            .filter(|&&node| self.heir(node) == node)
+            .map(encode)
+            .collect();
+        if let Some(sealing) = &mut self.sealing {
+            return sealing.seal_nodes(changes, nodes, self.watermark);
+        }
+        for (id, record, _) in nodes {
+            let mark = if id == 0 { to_bytes(&changes.known, 0) } else { Vec::new() };
+            changes.nodes.push((id, format::wrap(id, &[&record, &mark])));
+        }
     }
 
     /// Notes that the changes are stored, and hands over the pages that were in memory.
     pub fn saved(&mut self, mut cache: impl FnMut(u64, Arc<Entries>)) {
+        let mut added = 0;
         for node in self.unsaved_buffers() {
             for page in &mut self.nodes[node as usize].buffer.pages {
                 if let Source::Memory(entries) = &page.source {
                     cache(page.id, entries.clone());
                     page.source = Source::Stored;
+                    added += 1;
                 }
             }
         }
-        for node in std::mem::take(&mut self.unsaved).nodes {
+        let Unsaved { nodes, dead_buffers, .. } = std::mem::take(&mut self.unsaved);
+        if let Some(sealing) = &mut self.sealing {
+            sealing.pages = (sealing.pages + added).saturating_sub(dead_buffers.len() as u64);
+        }
+        for node in nodes {
             self.nodes[node as usize].dirty = false;
         }
+    }
+
+    /// Seals a copy of one of a clear tree's stored pages, and gives its id with it.
+    pub fn seal_copy(&self, entries: &Entries, sealing: &mut Sealing) -> (u64, Bytes) {
+        let id = sealing.new_id();
+        (id, entries.encode(id, self.width, Some(sealing)))
+    }
+
+    /// Makes a clear tree a sealed one, all of whose nodes are unsaved. `copies` has, for the id of
+    /// each stored page, the id of its sealed copy.
+    pub fn seal(&mut self, mut sealing: Sealing, copies: &HashMap<u64, u64>) {
+        for node in self.walk(ROOT, 0).collect::<Vec<_>>() {
+            for page in self.pages_mut(node).filter(|page| matches!(page.source, Source::Stored)) {
+                page.id = *copies.get(&page.id).unwrap_or_else(|| broken("a page has no copy"));
+            }
+            if let (Kind::Internal(internal), false) =
+                (&mut self.nodes[node as usize].kind, node == ROOT)
+            {
+                internal.record = sealing.new_id();
+            }
+            self.touch(node);
+        }
+        self.unsaved.dead_nodes.clear();
+        self.unsaved.dead_buffers.clear();
+        sealing.pages = copies.len() as u64;
+        self.sealing = Some(sealing);
     }
 
     /// The nodes whose buffers are described by a changed record.

@@ -7,7 +7,7 @@ use pope_core::client::Collection;
 use pope_core::client::query::Order;
 use pope_core::protocol::{Bytes, Epoch, Rekey, Reply, Request, varint};
 use pope_core::schema::Bounds;
-use pope_core::store::{Changes, Store, TreeKey, format};
+use pope_core::store::{Changes, Store, TreeId, format};
 use pope_core::{Code, Result};
 use std::cell::Cell;
 use std::sync::Once;
@@ -16,9 +16,11 @@ const NAME: &str = "numbers";
 const EXTREMES: [u64; 5] = [0, 3, 1 << 40, u64::MAX - 1, u64::MAX];
 
 /// A collection with deletes, a saved tree of several leaves, and rows that are in no leaf yet.
-async fn refined() -> (Pair, TreeKey) {
+/// The tree is in clear, since a sealed one cannot be forged.
+async fn refined() -> (Pair, TreeId) {
     let (pair, fields) = (Pair::new(0), definition(numbered_fields(), Some(4)));
-    let collection = pair.connect().await.collection(NAME, Some(&fields), None).await.unwrap();
+    let db = pair.connect_keyless().await;
+    let collection = db.collection(NAME, Some(&fields), None).await.unwrap();
     insert_numbers(&collection, 0..24, 0).await.unwrap();
     delete(&collection, 1).await.unwrap();
     collection.quantile("n", 0.5, QUIET).await.unwrap();
@@ -26,7 +28,7 @@ async fn refined() -> (Pair, TreeKey) {
     collection.leakage("n").await.unwrap();
     pair.engine().checkpoint().await.unwrap();
     let key = pair.setup.store.entry(NAME).await.unwrap().unwrap().key;
-    (pair, TreeKey { collection: key, epoch: 1, index: 0 })
+    (pair, TreeId::clear(key, 1, 0))
 }
 
 async fn delete(collection: &Collection, position: u64) -> Result<u64> {
@@ -52,7 +54,8 @@ async fn use_everything(pair: &Pair) {
     let _ = pair.engine().check(NAME).await;
     // A client ends its connection at the first lie, so each call has its own.
     for call in 0..8 {
-        let db = pair.connect().await;
+        // The later ones have the tree key, and so take the tree over.
+        let db = if call == 0 { pair.connect_keyless().await } else { pair.connect().await };
         let outcome = async {
             let collection = db.collection(NAME, None, None).await?;
             let range = collection.select("n", &Bounds::new().gte(3).lt(20))?;
@@ -144,14 +147,14 @@ async fn no_number_in_an_index_crashes_the_server_and_reindex_mends_each() {
 /// Changes every buffer page of a tree, or else its root.
 async fn forge_tree(
     pair: &Pair,
-    tree: TreeKey,
+    tree: TreeId,
     in_buffers: bool,
     change: impl Fn(u64, &Bytes) -> Bytes,
 ) {
     let store = &pair.setup.store;
     let (checkpoint, mut changes) = (store.read_tree(tree).await.unwrap(), Changes::default());
     if in_buffers {
-        let pages = buffer_pages(pair, NAME).await;
+        let pages = buffer_pages(store, tree).await;
         changes.buffers.extend(pages.iter().map(|(id, page)| (*id, change(*id, page))));
     } else {
         changes.nodes.push((0, change(0, &checkpoint.nodes[0].1)));

@@ -253,7 +253,14 @@ async fn identical_labels_do_not_make_a_split_loop() {
     let fives = collection.select("n", &Bounds::new().eq(5)).unwrap();
     let (count, stats) = cost(&collection, fives.count(QUIET)).await;
     assert_eq!((count.unwrap(), stats.rounds), (501, 2));
-    assert_eq!(pair.engine().check("numbers").await.unwrap().pivots, [1]);
+    assert_eq!(
+        pair.engine()
+            .inspect("numbers", &collection.opened().tree_keys, &mut |_, _| {})
+            .await
+            .unwrap()
+            .pivots,
+        [1]
+    );
 }
 
 #[tokio::test(start_paused = true)]

@@ -2,15 +2,13 @@
 
 use crate::frames::{Raw, two_servers};
 use crate::support::model::{Modelled, Range, uniform};
-use crate::support::{Pair, QUIET, failure};
+use crate::support::{Pair, QUIET, buffer_pages, failure, only_tree};
 use pope_core::client::query::Order;
 use pope_core::protocol::{Positions, Reply, Request, V2};
-use pope_core::store::{Changes, MemoryStore, Store, TreeKey, format};
+use pope_core::store::{Changes, MemoryStore, Store, format};
 use pope_core::{Code, Retry};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-
-const TREE: TreeKey = TreeKey { collection: 1, epoch: 1, index: 0 };
 
 async fn through(server: &Pair, model: &Modelled) -> Modelled {
     model.through(&server.connect().await).await
@@ -78,7 +76,7 @@ async fn a_server_that_slept_while_the_head_caught_up_saves_and_serves_nothing_s
     store.restore(&backup);
     insert(&mut model, random, 1000).await;
     sleeper.engine().checkpoint().await.unwrap();
-    assert_eq!(store.tree_version(TREE).await.unwrap(), 0);
+    assert_eq!(store.trees(1).await.unwrap(), []);
     let model = Modelled { collection: lost.collection, ..model };
     ask(&model, random).await;
     model.check_trees(&sleeper).await;
@@ -132,15 +130,24 @@ async fn an_insert_does_not_land_in_a_collection_that_has_taken_the_lost_ones_ke
     model.check_trees(&second).await;
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Form {
+    Sealed,
+    Clear,
+    /// As format 1 stored it.
+    Unmarked,
+}
+
 /// A store whose tree was built from 1,000 rows that its log has since lost to 1,000 others.
-/// Without `marked`, the tree is as format 1 stored it.
-async fn tree_that_outlived_its_log(marked: bool) -> (Pair, Modelled) {
+async fn tree_that_outlived_its_log(form: Form) -> (Pair, Modelled) {
     let (pair, random) = (Pair::new(0), &mut StdRng::seed_from_u64(0));
-    let mut lost = Modelled::numbers(&pair.connect().await, 8, uniform(random, 100)).await;
+    let db = if form == Form::Sealed { pair.connect().await } else { pair.connect_keyless().await };
+    let mut lost = Modelled::numbers(&db, 8, uniform(random, 100)).await;
     let (backup, model) = (pair.setup.store.back_up(), lost.clone());
     insert(&mut lost, random, 1000).await;
     ask(&lost, random).await;
     pair.engine().checkpoint().await.unwrap();
+    let tree = only_tree(&pair, "model").await;
     let later = MemoryStore::new();
     later.restore(&pair.setup.store.back_up());
 
@@ -148,36 +155,35 @@ async fn tree_that_outlived_its_log(marked: bool) -> (Pair, Modelled) {
     pair.restart();
     let mut model = through(&pair, &model).await;
     insert(&mut model, random, 1000).await;
-    let mut nodes = later.read_tree(TREE).await.unwrap().nodes;
-    if !marked {
+    let mut nodes = later.read_tree(tree).await.unwrap().nodes;
+    if form == Form::Unmarked {
         // The mark is a step of two bytes and a branch of eight.
         let root = format::unwrap(0, &nodes[0].1, "root").unwrap();
         nodes[0].1 = format::wrap(0, &[&root[..root.len() - 10]]);
     }
-    let some = nodes.iter().map(|(id, _)| *id).max().unwrap();
-    let ids: Vec<u64> = (some - 1000..some + 1000).collect();
-    let pages = later.read_buffers(TREE, &ids).await.unwrap();
-    let buffers = ids.into_iter().zip(pages).filter_map(|(id, page)| Some((id, page?))).collect();
+    let buffers = buffer_pages(&later, tree).await;
     let changes = Changes { nodes, buffers, ..Changes::default() };
-    assert!(pair.setup.store.swap_tree(TREE, 0, changes).await.unwrap());
+    assert!(pair.setup.store.swap_tree(tree, 0, changes).await.unwrap());
     (pair, model)
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_checkpoint_that_outlived_its_log_fails_check_and_is_rebuilt_by_a_query() {
-    let (pair, model) = tree_that_outlived_its_log(true).await;
-    let error = failure(pair.engine().check("model").await);
-    assert!(error.message().contains("rows that the log has lost"), "{error}");
-    ask(&model, &mut StdRng::seed_from_u64(1)).await;
-    assert_eq!(pair.engine().metrics().trees_rebuilt, 1);
-    pair.engine().checkpoint().await.unwrap();
-    pair.restart();
-    model.check_trees(&pair).await;
+    for form in [Form::Sealed, Form::Clear] {
+        let (pair, model) = tree_that_outlived_its_log(form).await;
+        let error = failure(pair.engine().check("model").await);
+        assert!(error.message().contains("rows that the log has lost"), "{error}");
+        ask(&model, &mut StdRng::seed_from_u64(1)).await;
+        assert_eq!(pair.engine().metrics().trees_rebuilt, 1);
+        pair.engine().checkpoint().await.unwrap();
+        pair.restart();
+        model.check_trees(&pair).await;
+    }
 }
 
 #[tokio::test(start_paused = true)]
 async fn check_compares_the_labels_of_a_tree_that_has_no_mark_with_the_log() {
-    let (pair, model) = tree_that_outlived_its_log(false).await;
+    let (pair, model) = tree_that_outlived_its_log(Form::Unmarked).await;
     let error = failure(pair.engine().check("model").await);
     assert!(error.message().contains("labels are not those of the log"), "{error}");
     pair.engine().reindex("model").await.unwrap();

@@ -6,12 +6,12 @@ use futures_util::future::{join, join_all};
 use pope_core::client::Options;
 use pope_core::client::query::Order;
 use pope_core::protocol::Request;
-use pope_core::store::{LeaseStep, Leases, MemoryStore, TreeKey};
+use pope_core::store::{LeaseStep, Leases, MemoryStore, TreeId};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use std::sync::Arc;
 
-const TREE: TreeKey = TreeKey { collection: 1, epoch: 1, index: 0 };
+const TREE: TreeId = TreeId::clear(1, 1, 0);
 
 /// Three servers, and a collection of 20,000 rows.
 async fn cluster() -> (Arc<MemoryStore>, [Pair; 3], Modelled) {

@@ -1,11 +1,11 @@
 //! Compaction, damage, failing stores, and trees that a faulty client has spoilt.
 
 use crate::support::model::{Hit, Modelled, Range, every_index, read, uniform};
-use crate::support::{Pair, QUIET, Setup, Verdict, failure, insert_one, numbers, sleep};
+use crate::support::{Pair, QUIET, Setup, Verdict, failure, insert_one, numbers, only_tree, sleep};
 use pope_core::client::Options;
 use pope_core::client::query::Order;
 use pope_core::protocol::{Bytes, Request, Snapshot};
-use pope_core::store::{Changes, Lane, Page, Store, TreeKey};
+use pope_core::store::{Changes, Lane, Page, Store};
 use pope_core::{Code, engine};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -77,12 +77,12 @@ async fn compaction_removes_a_replaced_epoch_with_its_tree() {
     let model = thousand(&pair).await;
     model.query(0, Range::of(5, 9), Order::Any, None).await;
     pair.engine().checkpoint().await.unwrap();
+    let tree = only_tree(&pair, "model").await;
     model.collection.rekey(Default::default(), QUIET).await.unwrap();
     sleep(10).await;
     pair.engine().compact("model", true).await.unwrap();
     let old = lane(&pair, "model", 1).await;
     assert!(pages(&pair, old).await.is_empty());
-    let tree = TreeKey { collection: old.collection, epoch: 1, index: 0 };
     assert_eq!(pair.setup.store.tree_version(tree).await.unwrap(), 0);
     assert_eq!(model.collection.leakage("number").await.unwrap().pivots, 0);
     model.query(0, Range::of(5, 9), Order::Any, None).await;
@@ -123,10 +123,7 @@ async fn a_damaged_checkpoint_is_an_error_that_reindex_mends() {
     let model = thousand(&pair).await;
     model.query(0, Range::of(5, 9), Order::Any, None).await;
     pair.engine().checkpoint().await.unwrap();
-    let (store, tree) = (
-        &pair.setup.store,
-        TreeKey { collection: lane(&pair, "model", 1).await.collection, epoch: 1, index: 0 },
-    );
+    let (store, tree) = (&pair.setup.store, only_tree(&pair, "model").await);
     let checkpoint = store.read_tree(tree).await.unwrap();
     let (id, node) = checkpoint.nodes.last().unwrap();
     let changes = Changes { nodes: vec![(*id, damage(node))], ..Changes::default() };

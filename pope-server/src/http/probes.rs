@@ -7,6 +7,7 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use std::sync::Arc;
 use std::time::Duration;
+use tokio::sync::Mutex;
 
 pub async fn health() -> &'static str {
     "ok\n"
@@ -49,11 +50,26 @@ pub async fn metrics(State(server): State<Arc<Server>>) -> impl IntoResponse {
     for (name, help, value) in series {
         text += &format!("{}pope_{name} {value}\n", heading(name, help));
     }
+    if let Some(trees) = clear_trees(&server).await {
+        text += &heading("clear_trees", "Stored trees that are not sealed, and so show order.");
+        text += &format!("pope_clear_trees {trees}\n");
+    }
     text += &heading("failures_total", "Failed calls and connections, by error code.");
     for (code, count) in load.failures {
         text += &format!("pope_failures_total{{code=\"{code}\"}} {count}\n");
     }
     ([(CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text)
+}
+
+/// Only the store knows this. The other metrics must not wait long for it, or fail with it.
+async fn clear_trees(server: &Server) -> Option<u64> {
+    // Scrapes need no token, so together they get one of the store's connections.
+    static ASKING: Mutex<()> = Mutex::const_new(());
+    let ask = async {
+        let _turn = ASKING.lock().await;
+        server.store.count_clear_trees().await
+    };
+    tokio::time::timeout(Duration::from_secs(1), ask).await.ok()?.ok()
 }
 
 fn heading(name: &str, help: &str) -> String {

@@ -4,7 +4,7 @@ use futures_util::future::try_join_all;
 use pope_core::protocol::{Bytes, Mark, WriteId};
 use pope_core::store::format::damaged;
 use pope_core::store::{
-    Append, Appended, Changes, CollectionKey, Entry, Lane, Page, Receipt, Removal, Store, TreeKey,
+    Append, Appended, Changes, CollectionKey, Entry, Lane, Page, Receipt, Removal, Store, TreeId,
     async_trait,
 };
 use pope_core::{Code, Error, Result};
@@ -16,12 +16,10 @@ const BUFFERS: usize = 256;
 /// How many receipts, removals or branches are copied at a time.
 pub const LISTED: i64 = 1024;
 
-/// What the engine never asks of a store: to list all it has. Each list is in ascending order.
+/// What only a copy asks of a store. Each list is in ascending order.
 #[async_trait]
 pub trait Portable: Store {
     async fn lanes(&self, key: CollectionKey) -> Result<Vec<u32>>;
-    async fn trees(&self, key: CollectionKey) -> Result<Vec<TreeKey>>;
-    async fn buffer_ids(&self, tree: TreeKey) -> Result<Vec<u64>>;
     /// Up to [`LISTED`] whose ids sort after these bytes.
     async fn receipts(&self, key: CollectionKey, after: Vec<u8>)
     -> Result<Vec<(WriteId, Receipt)>>;
@@ -37,7 +35,7 @@ pub trait Portable: Store {
 
 enum Piece {
     Pages(u32, Vec<Page>),
-    Tree(TreeKey, Changes),
+    Tree(TreeId, Changes),
     Receipts(Vec<(WriteId, Receipt)>),
     Removals(Vec<Removal>),
     Branches(Vec<Mark>),
@@ -84,7 +82,7 @@ async fn write(to: &dyn Portable, copy: &Entry, piece: Piece) -> Result<()> {
             to.archive(lane, end).await.map(|()| written)?
         }
         Piece::Tree(tree, changes) => {
-            let tree = TreeKey { collection, ..tree };
+            let tree = TreeId { collection, ..tree };
             to.swap_tree(tree, to.tree_version(tree).await?, changes).await?
         }
         Piece::Receipts(receipts) => {
@@ -158,7 +156,7 @@ async fn walk(
     for tree in store.trees(entry.key).await? {
         let mut note_all = |kind, items: &[(u64, Bytes)]| {
             for (id, data) in items {
-                note(kind, [tree.epoch.into(), tree.index.into(), *id], [data, &[]]);
+                note(kind, [tree.epoch.into(), tree.number().cast_unsigned(), *id], [data, &[]]);
             }
         };
         let nodes = store.read_tree(tree).await?.nodes;

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 use base64::prelude::{BASE64_URL_SAFE_NO_PAD as BASE64, Engine};
-use pope_core::protocol::{Batch, Rekey, Reply, Request, Routes, Settings};
+use pope_core::protocol::{Batch, Rekey, Reply, Request, Routes, Settings, TreeRef};
 use pope_core::session::matches;
 use pope_core::{Code, Retry};
 use ring::hmac;
@@ -26,7 +26,7 @@ fn requests(name: &str) -> Vec<(Request, &'static str)> {
         (write(name, Batch::default(), &[1]), "admin write"),
         (search(name), "admin write read"),
         (scan(name), "admin write read"),
-        (Request::Leakage { target: target(name), index: 0 }, "admin write read"),
+        (Request::Leakage { target: target(name), tree: TreeRef::clear(0) }, "admin write read"),
         (Request::ChangeHeader { target: target(name), old: header(), new: header() }, "admin"),
         (rekey(Rekey::Begin { old: header(), settings, header: "next".into() }), "admin"),
         (

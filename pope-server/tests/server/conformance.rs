@@ -6,7 +6,7 @@ use pope_core::Result;
 use pope_core::protocol::{Bytes, Mark};
 use pope_core::store::{
     Append, Appended, Changes, Checkpoint, CollectionKey, Extent, Lane, LeaseQueue, LeaseStep,
-    Leases, MemoryStore, Page, Receipt, Removal, Store, TreeKey,
+    Leases, MemoryStore, Page, Receipt, Removal, Store, TreeId,
 };
 use std::sync::Arc;
 
@@ -19,6 +19,7 @@ pub async fn run(store: Arc<dyn Store>) -> Result<()> {
     concurrent_appends_fill_the_log_once_each(&store).await?;
     pages_are_found_by_position_and_swapped_exactly(&*store).await?;
     a_tree_moves_only_from_its_version(&*store).await?;
+    the_trees_of_an_index_are_kept_and_removed_apart(&*store).await?;
     pruning_and_removal_take_only_what_they_name(&*store).await?;
     each_change_gives_a_mark_that_only_its_collection_holds(&*store).await?;
     deletes_are_recorded_with_their_replacements_until_they_expire(&store).await?;
@@ -92,7 +93,7 @@ async fn each_change_gives_a_mark_that_only_its_collection_holds(store: &dyn Sto
         assert_eq!(store.latest(key, mark).await?.map(|latest| latest.mark), Some(last));
     }
 
-    let tree = TreeKey { collection: key, epoch: 1, index: 0 };
+    let tree = TreeId::clear(key, 1, 0);
     let old = store.list_pages(lane(key, 1), 0, 1).await?;
     for known in [Mark { step: 12, ..last }, Mark { branch: !last.branch, ..last }] {
         assert_eq!(store.latest(key, known).await?, None);
@@ -257,8 +258,7 @@ async fn pages_are_found_by_position_and_swapped_exactly(store: &dyn Store) -> R
 }
 
 async fn a_tree_moves_only_from_its_version(store: &dyn Store) -> Result<()> {
-    let tree =
-        TreeKey { collection: store.create("tree", Bytes::new()).await?.key, epoch: 1, index: 0 };
+    let tree = TreeId::clear(store.create("tree", Bytes::new()).await?.key, 1, 0);
     let (top, item) = (u64::MAX >> 1, |id: u64, text: &'static str| (id, Bytes::from(text)));
     assert_eq!(store.read_tree(tree).await?, Checkpoint::default());
     let first = Changes {
@@ -285,7 +285,7 @@ async fn a_tree_moves_only_from_its_version(store: &dyn Store) -> Result<()> {
         store.read_buffers(tree, &[top, 1, top]).await?,
         [Some("y".into()), None, Some("y".into())]
     );
-    assert_eq!(store.tree_version(TreeKey { index: 1, ..tree }).await?, 0);
+    assert_eq!(store.tree_version(TreeId { index: 1, ..tree }).await?, 0);
 
     assert!(
         store
@@ -304,12 +304,54 @@ async fn a_tree_moves_only_from_its_version(store: &dyn Store) -> Result<()> {
     Ok(())
 }
 
+async fn the_trees_of_an_index_are_kept_and_removed_apart(store: &dyn Store) -> Result<()> {
+    let (key, before) =
+        (store.create("trees", Bytes::new()).await?.key, store.count_clear_trees().await?);
+    let clear = TreeId::clear(key, 1, 15);
+    let trees = [0, 1, (1 << TreeId::NAME_BITS) - 1].map(|name| TreeId { name, ..clear });
+    for tree in trees {
+        let item = |id| (id, Bytes::from(tree.name.to_string()));
+        let (nodes, buffers) = (vec![item(0)], vec![item(9), item(tree.name)]);
+        assert!(store.swap_tree(tree, 0, Changes { nodes, buffers, ..Changes::default() }).await?);
+    }
+    assert_eq!(store.trees(key).await?, trees);
+    assert_eq!(store.buffer_ids(trees[1]).await?, [1, 9]);
+    assert_eq!(store.count_clear_trees().await?, before + 1);
+
+    assert!(!store.remove_tree(clear, 2).await?);
+    assert!(store.remove_tree(clear, 1).await?);
+    assert_eq!(store.trees(key).await?, trees[1..]);
+    assert_eq!(store.count_clear_trees().await?, before);
+    assert!(!store.swap_tree(clear, 1, Changes::default()).await?);
+    assert!(store.swap_tree(clear, 0, Changes::default()).await?);
+    assert_eq!(store.read_tree(clear).await?, Checkpoint { version: 1, nodes: Vec::new() });
+    assert_eq!(store.read_buffers(clear, &[9]).await?, [None]);
+    assert_eq!(store.read_buffers(trees[1], &[9]).await?, [Some("1".into())]);
+
+    // A change that races a removal must not come back as a whole tree.
+    for _ in 0..20 {
+        let version = store.tree_version(clear).await?;
+        if version == 0 {
+            assert!(store.swap_tree(clear, 0, Changes::default()).await?);
+            continue;
+        }
+        let (removed, swapped) = tokio::join!(
+            store.remove_tree(clear, version),
+            store.swap_tree(clear, version, Changes::default())
+        );
+        assert_ne!(removed?, swapped?);
+    }
+    store.remove(key).await?;
+    assert_eq!(store.trees(key).await?, []);
+    Ok(())
+}
+
 async fn pruning_and_removal_take_only_what_they_name(store: &dyn Store) -> Result<()> {
     let [key, other] = [
         store.create("pruned", Bytes::new()).await?.key,
         store.create("other", Bytes::new()).await?.key,
     ];
-    let tree = |collection, epoch| TreeKey { collection, epoch: u32::max(epoch, 1), index: 0 };
+    let tree = |collection, epoch| TreeId::clear(collection, u32::max(epoch, 1), 0);
     for (collection, epoch) in (0..5).flat_map(|epoch| [(key, epoch), (other, epoch)]) {
         store.swap_pages(lane(collection, epoch), &[], vec![page(0, 1, "row")], ANY).await?;
         store.swap_tree(tree(collection, epoch), 0, Changes::default()).await?;
@@ -343,7 +385,7 @@ async fn pruning_and_removal_take_only_what_they_name(store: &dyn Store) -> Resu
 pub async fn servers_queue_in_order_of_arrival(store: &(impl Store + Leases)) -> Result<()> {
     use LeaseStep::{Join, Look, Remove};
     let collection = store.create("line", Bytes::new()).await?.key;
-    let (tree, big) = (TreeKey { collection, epoch: 1, index: 0 }, u64::MAX);
+    let (tree, big) = (TreeId::clear(collection, 1, 0), u64::MAX);
     for (step, servers, moves) in [
         (Look, vec![], 0),
         (Join(big), vec![big], 1),
@@ -359,7 +401,7 @@ pub async fn servers_queue_in_order_of_arrival(store: &(impl Store + Leases)) ->
     ] {
         assert_eq!(store.queue(tree, step).await?, LeaseQueue { servers, moves }, "{step:?}");
     }
-    assert_eq!(store.queue(TreeKey { index: 1, ..tree }, Look).await?, LeaseQueue::default());
+    assert_eq!(store.queue(TreeId { index: 1, ..tree }, Look).await?, LeaseQueue::default());
     Ok(())
 }
 
@@ -388,8 +430,7 @@ async fn random_call(
 ) -> Result<String> {
     let entry = store.create(name, Bytes::new()).await?;
     let (key, text) = (entry.key, Bytes::from(step.to_string()));
-    let (log, tree) =
-        (lane(key, 1), TreeKey { collection: key, epoch: 1, index: random.below(2) as u8 });
+    let (log, tree) = (lane(key, 1), TreeId::clear(key, 1, random.below(2) as u8));
     let (from, few) = (random.below(entry.head.rows + 2), random.below(6));
     let show = |result: &dyn std::fmt::Debug| format!("{result:?} at {:?}", entry.head);
     Ok(match random.below(100) {

@@ -1,7 +1,7 @@
 //! Starting, stopping and the maintenance commands.
 
 use crate::support::*;
-use pope_core::protocol::{Batch, Reply, Request, Routes};
+use pope_core::protocol::{Batch, Reply, Request, Routes, TreeRef};
 use pope_core::{Code, Retry};
 use std::fs;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -30,7 +30,8 @@ fn split_once(client: &mut Client) {
 }
 
 fn pivots(client: &mut Client) -> u64 {
-    let Reply::Leakage(leakage) = client.call(Request::Leakage { target: target("c"), index: 0 })
+    let Reply::Leakage(leakage) =
+        client.call(Request::Leakage { target: target("c"), tree: TreeRef::clear(0) })
     else {
         panic!()
     };

@@ -5,7 +5,7 @@ use crate::conformance::{self, ANY, append, lane, page};
 use futures_util::future::{join_all, try_join_all};
 use pope_core::Result;
 use pope_core::protocol::Bytes;
-use pope_core::store::{Appended, Changes, Lane, Page, Store, TreeKey};
+use pope_core::store::{Appended, Changes, Lane, Page, Store, TreeId};
 use pope_server::store::Bucket;
 use pope_server::store::postgres::{Access, PostgresStore, Settings};
 use std::env::var;
@@ -61,8 +61,7 @@ async fn servers_that_start_together_apply_each_write_once_in_commit_order() -> 
 #[ignore = "needs PostgreSQL: npm run test:cluster"]
 async fn a_checkpoint_of_several_statements_is_all_or_nothing() -> Result<()> {
     let store = open("large", Access::Create).await?;
-    let tree =
-        TreeKey { collection: store.create("large", Bytes::new()).await?.key, epoch: 1, index: 0 };
+    let tree = TreeId::clear(store.create("large", Bytes::new()).await?.key, 1, 0);
     let changes = |byte: u8| Changes {
         nodes: vec![(0, vec![byte].into())],
         buffers: (0..600).map(|id| (id, vec![byte; 32 << 10].into())).collect(),

@@ -4,7 +4,7 @@ use crate::conformance::{self, ANY, append, lane, page};
 use crate::support::{Random, any_file_holds, eventually, files};
 use futures_util::future::join_all;
 use pope_core::protocol::Bytes;
-use pope_core::store::{Appended, Changes, Page, Store, TreeKey};
+use pope_core::store::{Appended, Changes, Page, Store, TreeId};
 use pope_core::{Code, Result};
 use pope_server::store::SqliteStore;
 use std::collections::BTreeSet;
@@ -51,7 +51,7 @@ async fn a_failing_append_leaves_nothing_and_does_not_fail_its_group() -> Result
 async fn reclaim_leaves_no_replaced_byte_in_any_file() -> Result<()> {
     let (folder, store, key) = open().await?;
     let (mut random, log) = (Random(3), lane(key, 1));
-    let tree = TreeKey { collection: key, epoch: 1, index: 0 };
+    let tree = TreeId::clear(key, 1, 0);
     // Mixed sizes make SQLite move records between its pages, which is what can leave copies.
     let mut marked = |mark: u64| {
         let most = [20, 300, 1000, 5000][mark as usize % 4];

@@ -145,11 +145,14 @@ impl Turn<'_> {
         }
         let place = self.place(&state);
         if state.ready && place.unwrap_or(state.queue.len()) < state.room() {
-            if state.features & V2 == 0 && request.needs_v2() {
+            // Decided only now, since a reconnection may have reached another server.
+            let older = state.features & V2 == 0;
+            if older && request.needs_v2() {
                 return Poll::Ready(Err(Code::UnsupportedVersion
                     .error("the call needs a newer server than this one; upgrade the server")));
             }
-            let id = state.open(request)?;
+            let keyless = older.then(|| request.without_tree_key()).flatten();
+            let id = state.open(keyless.as_ref().unwrap_or(request))?;
             state.calls.push(Mailbox {
                 id,
                 search: matches!(request, Request::Search(_)),

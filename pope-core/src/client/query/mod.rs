@@ -96,8 +96,9 @@ impl Collection {
     pub async fn leakage(&self, field: &str) -> Result<IndexLeakage> {
         let mut reader = Reader::new(self, Some(field))?;
         while !reader.is_concealed() {
-            let (target, index) = (reader.opened.target.clone(), reader.index().number());
-            match self.link().ask(Request::Leakage { target, index }).await {
+            let target = reader.opened.target.clone();
+            let tree = reader.opened.tree(reader.index().number());
+            match self.link().ask(Request::Leakage { target, tree }).await {
                 Ok(order) => return Ok(IndexLeakage { order, fetched_rows: None }),
                 Err(error) => reader.recover(error).await?,
             }

@@ -102,7 +102,7 @@ impl Split {
         };
         Request::Search(Search {
             target: tree.opened.target.clone(),
-            index: tree.index.number(),
+            tree: tree.opened.tree(tree.index.number()),
             snapshot,
             endpoints: self.endpoints.iter().zip(&self.hints).map(hint).collect(),
             goal: self.goal.clone(),

@@ -15,9 +15,9 @@ use futures_util::future::BoxFuture;
 use pope_core::cipher::{Key, generate_key};
 use pope_core::client::{Database, Options};
 use pope_core::engine::{self, Engine, Host};
-use pope_core::protocol::{Bytes, Reply, varint};
+use pope_core::protocol::{Bytes, Reply};
 use pope_core::session::{self, Anyone, Authority, Service};
-use pope_core::store::{MemoryStore, Store, TreeKey};
+use pope_core::store::{MemoryStore, Store, TreeId};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use std::sync::{Arc, Mutex};
@@ -101,6 +101,11 @@ impl Pair {
         self.wire().connect(Options::default()).await.unwrap()
     }
 
+    /// A client whose trees are stored in clear.
+    pub async fn connect_keyless(&self) -> Database {
+        self.wire().keyless().connect(Options::default()).await.unwrap()
+    }
+
     /// Crashes the server and starts another on the same store.
     pub fn restart(&self) {
         let mut running = self.running.lock().unwrap();
@@ -181,19 +186,19 @@ pub fn cut_at_reply(wire: &Wire, mut is_it: impl FnMut(&Reply) -> bool + Send + 
     });
 }
 
-/// The stored buffer pages of a small collection's first index, by id.
-pub async fn buffer_pages(pair: &Pair, name: &str) -> Vec<(u64, Bytes)> {
+/// The one stored tree of a collection's first index.
+pub async fn only_tree(pair: &Pair, name: &str) -> TreeId {
     let store = &pair.setup.store;
-    let collection = store.entry(name).await.unwrap().unwrap().key;
-    let tree = TreeKey { collection, epoch: 1, index: 0 };
-    let (_, root) = store.read_tree(tree).await.unwrap().nodes.remove(0);
-    // After the version and a flag come the tree's id, its watermark, and the last id that it used.
-    let mut manifest = &root[2..];
-    let [.., last] = [(); 4].map(|()| varint::take(&mut manifest).unwrap());
-    let ids: Vec<u64> = (last - 256..=last).collect();
+    let mut trees = store.trees(store.entry(name).await.unwrap().unwrap().key).await.unwrap();
+    trees.retain(|tree| tree.index == 0);
+    assert_eq!(trees.len(), 1, "{trees:?}");
+    trees[0]
+}
+
+/// The stored buffer pages of a tree, by id.
+pub async fn buffer_pages(store: &MemoryStore, tree: TreeId) -> Vec<(u64, Bytes)> {
+    let ids = store.buffer_ids(tree).await.unwrap();
+    assert!(!ids.is_empty());
     let pages = store.read_buffers(tree, &ids).await.unwrap();
-    let pages: Vec<_> =
-        ids.into_iter().zip(pages).filter_map(|(id, page)| Some((id, page?))).collect();
-    assert!(!pages.is_empty());
-    pages
+    ids.into_iter().zip(pages.into_iter().map(Option::unwrap)).collect()
 }

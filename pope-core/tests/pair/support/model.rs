@@ -274,7 +274,7 @@ impl Modelled {
                 entries.push([label, above, up_to]);
             }
         };
-        let report = pair.engine().inspect("model", &mut visit).await.unwrap();
+        let report = pair.engine().inspect("model", &opened.tree_keys, &mut visit).await.unwrap();
         assert_eq!(report.rows, self.rows.len() as u64);
         entries
     }

@@ -106,6 +106,15 @@ impl Wire {
         *self.0.replies.hook.lock().unwrap() = Some(Box::new(hook));
     }
 
+    /// Makes its client's queries those of a release that sends no tree key. It is a hook.
+    pub fn keyless(self) -> Self {
+        self.on_request(|_, request| {
+            *request = request.without_tree_key().unwrap_or_else(|| request.clone());
+            Verdict::Pass
+        });
+        self
+    }
+
     /// Starts an empty record of frames, as they are before any hook.
     pub fn record(&self) {
         *self.0.requests.log.lock().unwrap() = Some(Vec::new());

@@ -30,7 +30,7 @@ use pool::{BARRIER, Pool, Sql, report};
 use pope_core::protocol::{Bytes, Mark};
 use pope_core::store::{
     Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Latest, LeaseQueue,
-    LeaseStep, Leases, Page, PageInfo, Removal, Store, TreeKey, async_trait,
+    LeaseStep, Leases, Page, PageInfo, Removal, Store, TreeId, async_trait,
 };
 use pope_core::{Code, Error, Result, Retry};
 use std::ops::Range;
@@ -187,20 +187,36 @@ impl Store for PostgresStore {
         self.replace(lane, old, &new, known).await
     }
 
-    async fn tree_version(&self, tree: TreeKey) -> Result<u64> {
+    async fn trees(&self, key: CollectionKey) -> Result<Vec<TreeId>> {
+        self.list_trees(key).await
+    }
+
+    async fn count_clear_trees(&self) -> Result<u64> {
+        unsigned(only(&self.pool.ask(trees::COUNT_CLEAR, &[]).await?)?, 0)
+    }
+
+    async fn tree_version(&self, tree: TreeId) -> Result<u64> {
         self.version_of(tree).await
     }
 
-    async fn read_tree(&self, tree: TreeKey) -> Result<Checkpoint> {
+    async fn read_tree(&self, tree: TreeId) -> Result<Checkpoint> {
         self.checkpoint(tree).await
     }
 
-    async fn read_buffers(&self, tree: TreeKey, ids: &[u64]) -> Result<Vec<Option<Bytes>>> {
+    async fn buffer_ids(&self, tree: TreeId) -> Result<Vec<u64>> {
+        self.list_buffers(tree).await
+    }
+
+    async fn read_buffers(&self, tree: TreeId, ids: &[u64]) -> Result<Vec<Option<Bytes>>> {
         self.buffers(tree, ids).await
     }
 
-    async fn swap_tree(&self, tree: TreeKey, version: u64, changes: Changes) -> Result<bool> {
+    async fn swap_tree(&self, tree: TreeId, version: u64, changes: Changes) -> Result<bool> {
         self.save(tree, version, &changes).await
+    }
+
+    async fn remove_tree(&self, tree: TreeId, version: u64) -> Result<bool> {
+        self.delete_tree(tree, version).await
     }
 
     async fn prune(
@@ -240,7 +256,7 @@ impl Store for PostgresStore {
 
 #[async_trait]
 impl Leases for PostgresStore {
-    async fn queue(&self, tree: TreeKey, step: LeaseStep) -> Result<LeaseQueue> {
+    async fn queue(&self, tree: TreeId, step: LeaseStep) -> Result<LeaseQueue> {
         self.step(tree, step).await
     }
 }

@@ -6,7 +6,7 @@ use crate::store::copy::{LISTED, Portable};
 use pope_core::Result;
 use pope_core::protocol::{Mark, WriteId};
 use pope_core::store::format::damaged;
-use pope_core::store::{CollectionKey, Entry, Receipt, Removal, TreeKey, async_trait};
+use pope_core::store::{CollectionKey, Entry, Receipt, Removal, async_trait};
 
 #[async_trait]
 impl Portable for PostgresStore {
@@ -14,25 +14,6 @@ impl Portable for PostgresStore {
         let sql = "SELECT DISTINCT lane FROM pope_pages WHERE collection = $1 ORDER BY lane";
         let rows = self.pool.query(key, Sql::idempotent(sql).slow(), &[]).await?;
         rows.iter().map(|row| Ok(unsigned(row, 0)? as u32)).collect()
-    }
-
-    async fn trees(&self, collection: CollectionKey) -> Result<Vec<TreeKey>> {
-        let sql = "SELECT epoch, tree FROM pope_trees WHERE collection = $1 ORDER BY epoch, tree";
-        let rows = self.pool.query(collection, Sql::idempotent(sql), &[]).await?;
-        let tree = |row| {
-            Ok(TreeKey {
-                collection,
-                epoch: unsigned(row, 0)? as u32,
-                index: unsigned(row, 1)? as u8,
-            })
-        };
-        rows.iter().map(tree).collect()
-    }
-
-    async fn buffer_ids(&self, tree: TreeKey) -> Result<Vec<u64>> {
-        let sql = "SELECT id FROM pope_buffers WHERE collection = $1 AND epoch = $2 AND tree = $3 ORDER BY id";
-        let rows = self.on_tree(tree, Sql::idempotent(sql).slow(), &[]).await?;
-        rows.iter().map(|row| unsigned(row, 0)).collect()
     }
 
     async fn receipts(

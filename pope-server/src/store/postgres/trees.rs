@@ -6,11 +6,23 @@ use super::pool::Sql;
 use super::{PostgresStore, blob, column, signed, unsigned};
 use pope_core::Result;
 use pope_core::protocol::Bytes;
-use pope_core::store::{Changes, Checkpoint, LeaseQueue, LeaseStep, TreeKey};
+use pope_core::store::{Changes, Checkpoint, CollectionKey, LeaseQueue, LeaseStep, TreeId};
 use tokio_postgres::Row;
 
 /// A larger checkpoint takes several statements, in one transaction.
 const STATEMENT_BYTES: usize = 8 << 20;
+
+const TREES: Sql = Sql::idempotent(
+    "SELECT epoch, tree FROM pope_trees WHERE collection = $1
+       AND EXISTS (SELECT FROM pope_collections WHERE collection = $1 AND name IS NOT NULL)
+     ORDER BY epoch, tree",
+);
+
+pub(super) const COUNT_CLEAR: Sql = Sql::idempotent(
+    "SELECT count(*) FROM pope_trees AS listed JOIN pope_collections USING (collection)
+     WHERE tree < 256 AND name IS NOT NULL AND EXISTS (SELECT FROM pope_nodes
+       WHERE (collection, epoch, tree, id) = (listed.collection, listed.epoch, listed.tree, 0))",
+);
 
 const VERSION: Sql = Sql::idempotent(
     "SELECT version FROM pope_trees WHERE collection = $1 AND epoch = $2 AND tree = $3
@@ -25,6 +37,13 @@ const READ: Sql = Sql::idempotent(
 )
 .slow();
 
+const BUFFER_IDS: Sql = Sql::idempotent(
+    "SELECT id FROM pope_buffers WHERE collection = $1 AND epoch = $2 AND tree = $3
+       AND EXISTS (SELECT FROM pope_collections WHERE collection = $1 AND name IS NOT NULL)
+     ORDER BY id",
+)
+.slow();
+
 const BUFFERS: Sql = Sql::idempotent(
     "SELECT (SELECT data FROM pope_buffers WHERE collection = $1 AND epoch = $2 AND tree = $3 AND id = wanted
                AND EXISTS (SELECT FROM pope_collections WHERE collection = $1 AND name IS NOT NULL))
@@ -32,6 +51,7 @@ const BUFFERS: Sql = Sql::idempotent(
 );
 
 /// Moves the version from `$4` to `$5`. The key-share lock holds a drop back, and no append.
+/// Locking the tree's row keeps a removal from coming between the test and the insert.
 /// Counting the deletes makes them come before the inserts, which may have the same ids.
 const SWAP: Sql = Sql::once(concat!(
     "WITH won AS (
@@ -39,7 +59,7 @@ const SWAP: Sql = Sql::once(concat!(
         WHERE collection = $1 AND name IS NOT NULL AND",
     holds!("$13"),
     "AND ($4::int8 = 0
-            OR EXISTS (SELECT FROM pope_trees WHERE collection = $1 AND epoch = $2 AND tree = $3))
+            OR EXISTS (SELECT FROM pope_trees WHERE collection = $1 AND epoch = $2 AND tree = $3 FOR UPDATE))
         FOR KEY SHARE
         ON CONFLICT (collection, epoch, tree) DO UPDATE SET version = $5 WHERE pope_trees.version = $4
         RETURNING 1
@@ -67,6 +87,20 @@ const SWAP: Sql = Sql::once(concat!(
     )
     SELECT FROM won"
 ))
+.slow();
+
+const DELETE: Sql = Sql::once(
+    "WITH won AS (
+        DELETE FROM pope_trees WHERE collection = $1 AND epoch = $2 AND tree = $3 AND version = $4
+          AND EXISTS (SELECT FROM pope_collections WHERE collection = $1 AND name IS NOT NULL)
+        RETURNING 1
+    ), nodes AS (
+        DELETE FROM pope_nodes WHERE collection = $1 AND epoch = $2 AND tree = $3 AND EXISTS (TABLE won)
+    ), buffers AS (
+        DELETE FROM pope_buffers WHERE collection = $1 AND epoch = $2 AND tree = $3 AND EXISTS (TABLE won)
+    )
+    SELECT FROM won",
+)
 .slow();
 
 const LOOK: Sql = Sql::idempotent(
@@ -102,19 +136,32 @@ impl PostgresStore {
     /// Runs a statement whose first three values are a tree.
     pub(super) async fn on_tree(
         &self,
-        tree: TreeKey,
+        tree: TreeId,
         sql: Sql,
         values: &[Value<'_>],
     ) -> Result<Vec<Row>> {
-        let (epoch, index) = (i64::from(tree.epoch), i64::from(tree.index));
+        let (epoch, index) = (i64::from(tree.epoch), tree.number());
         self.pool.query(tree.collection, sql, &[&[&epoch as _, &index as _], values].concat()).await
     }
 
-    pub(super) async fn version_of(&self, tree: TreeKey) -> Result<u64> {
+    pub(super) async fn list_trees(&self, key: CollectionKey) -> Result<Vec<TreeId>> {
+        let tree = |row| Ok(TreeId::numbered(key, unsigned(row, 0)? as u32, unsigned(row, 1)?));
+        self.pool.query(key, TREES, &[]).await?.iter().map(tree).collect()
+    }
+
+    pub(super) async fn list_buffers(&self, tree: TreeId) -> Result<Vec<u64>> {
+        self.on_tree(tree, BUFFER_IDS, &[]).await?.iter().map(|row| unsigned(row, 0)).collect()
+    }
+
+    pub(super) async fn delete_tree(&self, tree: TreeId, version: u64) -> Result<bool> {
+        Ok(!self.on_tree(tree, DELETE, &[&signed(version)]).await?.is_empty())
+    }
+
+    pub(super) async fn version_of(&self, tree: TreeId) -> Result<u64> {
         self.on_tree(tree, VERSION, &[]).await?.first().map_or(Ok(0), |row| unsigned(row, 0))
     }
 
-    pub(super) async fn checkpoint(&self, tree: TreeKey) -> Result<Checkpoint> {
+    pub(super) async fn checkpoint(&self, tree: TreeId) -> Result<Checkpoint> {
         let mut checkpoint = Checkpoint::default();
         for row in self.on_tree(tree, READ, &[]).await? {
             checkpoint.version = unsigned(&row, 0)?;
@@ -125,19 +172,14 @@ impl PostgresStore {
         Ok(checkpoint)
     }
 
-    pub(super) async fn buffers(&self, tree: TreeKey, ids: &[u64]) -> Result<Vec<Option<Bytes>>> {
+    pub(super) async fn buffers(&self, tree: TreeId, ids: &[u64]) -> Result<Vec<Option<Bytes>>> {
         let rows = self.on_tree(tree, BUFFERS, &[&all_signed(ids)]).await?;
         rows.iter()
             .map(|row| Ok(column::<Option<&[u8]>>(row, 0)?.map(Bytes::copy_from_slice)))
             .collect()
     }
 
-    pub(super) async fn save(
-        &self,
-        tree: TreeKey,
-        version: u64,
-        changes: &Changes,
-    ) -> Result<bool> {
+    pub(super) async fn save(&self, tree: TreeId, version: u64, changes: &Changes) -> Result<bool> {
         if self.pool.is_snapshot() {
             return Ok(false);
         }
@@ -157,7 +199,7 @@ impl PostgresStore {
             }
         }
         parts.push(part);
-        let (epoch, index) = (i64::from(tree.epoch), i64::from(tree.index));
+        let (epoch, index) = (i64::from(tree.epoch), tree.number());
         let known = mark_value(changes.known);
         let mut lists = Vec::<[Value<'_>; 12]>::new();
         for Part { from, clear, dead, new: [nodes, pages], .. } in &parts {
@@ -170,7 +212,7 @@ impl PostgresStore {
         Ok(!self.pool.query_each(tree.collection, SWAP, &lists).await?.is_empty())
     }
 
-    pub(super) async fn step(&self, tree: TreeKey, step: LeaseStep) -> Result<LeaseQueue> {
+    pub(super) async fn step(&self, tree: TreeId, step: LeaseStep) -> Result<LeaseQueue> {
         let rows = match step {
             LeaseStep::Look => self.on_tree(tree, LOOK, &[]).await,
             LeaseStep::Join(server) => self.on_tree(tree, JOIN, &[&server.cast_signed()]).await,

@@ -15,7 +15,7 @@ use keeper::{Chore, Keeper};
 use pope_core::protocol::{Bytes, Mark};
 use pope_core::store::{
     Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Latest, Page, PageInfo,
-    Removal, Store, TreeKey, async_trait,
+    Removal, Store, TreeId, async_trait,
 };
 use pope_core::{Code, Result};
 use rusqlite::Connection;
@@ -203,22 +203,38 @@ impl Store for SqliteStore {
             .await
     }
 
-    async fn tree_version(&self, tree: TreeKey) -> Result<u64> {
+    async fn trees(&self, key: CollectionKey) -> Result<Vec<TreeId>> {
+        self.read(move |db| tables::trees(db, key)).await
+    }
+
+    async fn count_clear_trees(&self) -> Result<u64> {
+        self.read(tables::count_clear_trees).await
+    }
+
+    async fn tree_version(&self, tree: TreeId) -> Result<u64> {
         self.read(move |db| tables::tree_version(db, tree)).await
     }
 
-    async fn read_tree(&self, tree: TreeKey) -> Result<Checkpoint> {
+    async fn read_tree(&self, tree: TreeId) -> Result<Checkpoint> {
         self.read(move |db| tables::read_tree(db, tree)).await
     }
 
-    async fn read_buffers(&self, tree: TreeKey, ids: &[u64]) -> Result<Vec<Option<Bytes>>> {
+    async fn buffer_ids(&self, tree: TreeId) -> Result<Vec<u64>> {
+        self.read(move |db| tables::buffer_ids(db, tree)).await
+    }
+
+    async fn read_buffers(&self, tree: TreeId, ids: &[u64]) -> Result<Vec<Option<Bytes>>> {
         let ids = ids.to_vec();
         self.read(move |db| tables::read_buffers(db, tree, &ids)).await
     }
 
-    async fn swap_tree(&self, tree: TreeKey, version: u64, changes: Changes) -> Result<bool> {
+    async fn swap_tree(&self, tree: TreeId, version: u64, changes: Changes) -> Result<bool> {
         let swap = self.writer.write(move |db| tables::swap_tree(db, tree, version, &changes));
         logged("checkpoint", swap).await
+    }
+
+    async fn remove_tree(&self, tree: TreeId, version: u64) -> Result<bool> {
+        self.writer.write(move |db| tables::remove_tree(db, tree, version)).await
     }
 
     /// A reader does the searching, so that the writer is left alone when there is nothing to do.

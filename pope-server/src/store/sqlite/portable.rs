@@ -6,7 +6,7 @@ use crate::files::{self, io_failure};
 use crate::store::copy::{LISTED, Portable};
 use pope_core::Result;
 use pope_core::protocol::{Mark, WriteId};
-use pope_core::store::{CollectionKey, Entry, Receipt, Removal, Store, TreeKey, async_trait};
+use pope_core::store::{CollectionKey, Entry, Receipt, Removal, Store, async_trait};
 use rusqlite::Row;
 use std::fs;
 use std::path::Path;
@@ -35,20 +35,6 @@ impl Portable for SqliteStore {
     async fn lanes(&self, key: CollectionKey) -> Result<Vec<u32>> {
         let sql = "SELECT epoch FROM shelves WHERE collection = ? AND part = -1 ORDER BY epoch";
         self.read(move |db| db.prepare(sql)?.query_map([key], |row| row.get(0))?.collect()).await
-    }
-
-    async fn trees(&self, collection: CollectionKey) -> Result<Vec<TreeKey>> {
-        let sql = "SELECT epoch, part FROM shelves WHERE collection = ? AND part >= 0 ORDER BY epoch, part";
-        let tree =
-            move |row: &Row<'_>| Ok(TreeKey { collection, epoch: row.get(0)?, index: row.get(1)? });
-        self.read(move |db| db.prepare(sql)?.query_map([collection], tree)?.collect()).await
-    }
-
-    async fn buffer_ids(&self, tree: TreeKey) -> Result<Vec<u64>> {
-        let sql = "SELECT id FROM buffers JOIN shelves USING (shelf)
-                   WHERE collection = ? AND epoch = ? AND part = ? ORDER BY id";
-        let values = (tree.collection, tree.epoch, tree.index);
-        self.read(move |db| db.prepare(sql)?.query_map(values, |row| row.get(0))?.collect()).await
     }
 
     async fn receipts(

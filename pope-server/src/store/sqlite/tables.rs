@@ -5,14 +5,14 @@ use super::sql::{Sql, blob, clamp, first, run};
 use pope_core::protocol::{Bytes, Mark, WriteId};
 use pope_core::store::{
     Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Extent, Lane, Latest, Page,
-    PageInfo, Removal, TreeKey,
+    PageInfo, Removal, TreeId,
 };
 use rusqlite::{Connection, OptionalExtension, Row, params};
 use std::ops::Range;
 
 /// Where a shelf belongs: its collection, epoch and part.
 #[derive(Clone, Copy)]
-struct ShelfKey(CollectionKey, u32, i16);
+struct ShelfKey(CollectionKey, u32, i64);
 
 impl From<Lane> for ShelfKey {
     fn from(lane: Lane) -> Self {
@@ -20,9 +20,9 @@ impl From<Lane> for ShelfKey {
     }
 }
 
-impl From<TreeKey> for ShelfKey {
-    fn from(tree: TreeKey) -> Self {
-        Self(tree.collection, tree.epoch, tree.index.into())
+impl From<TreeId> for ShelfKey {
+    fn from(tree: TreeId) -> Self {
+        Self(tree.collection, tree.epoch, tree.number())
     }
 }
 
@@ -264,11 +264,24 @@ pub fn swap_pages(
     add_pages(db, lane, new, 0).map(|_| true)
 }
 
-pub fn tree_version(db: &Connection, tree: TreeKey) -> Sql<u64> {
+pub fn trees(db: &Connection, key: CollectionKey) -> Sql<Vec<TreeId>> {
+    let sql =
+        "SELECT epoch, part FROM shelves WHERE collection = ? AND part >= 0 ORDER BY epoch, part";
+    let tree = |row: &Row<'_>| Ok(TreeId::numbered(key, row.get(0)?, row.get(1)?));
+    db.prepare_cached(sql)?.query_map([key], tree)?.collect()
+}
+
+pub fn count_clear_trees(db: &Connection) -> Sql<u64> {
+    let sql = "SELECT count(*) FROM shelves WHERE collection NOTNULL AND part BETWEEN 0 AND 255
+               AND EXISTS (SELECT 1 FROM nodes WHERE nodes.shelf = shelves.shelf AND id = 0)";
+    db.query_row(sql, [], |row| row.get(0))
+}
+
+pub fn tree_version(db: &Connection, tree: TreeId) -> Sql<u64> {
     Ok(ShelfKey::from(tree).find(db)?.map_or(0, |(_, version)| version))
 }
 
-pub fn read_tree(db: &Connection, tree: TreeKey) -> Sql<Checkpoint> {
+pub fn read_tree(db: &Connection, tree: TreeId) -> Sql<Checkpoint> {
     let Some((shelf, version)) = ShelfKey::from(tree).find(db)? else {
         return Ok(Checkpoint::default());
     };
@@ -277,19 +290,24 @@ pub fn read_tree(db: &Connection, tree: TreeKey) -> Sql<Checkpoint> {
     Ok(Checkpoint { version, nodes: nodes.collect::<Sql<_>>()? })
 }
 
-pub fn read_buffers(db: &Connection, tree: TreeKey, ids: &[u64]) -> Sql<Vec<Option<Bytes>>> {
+pub fn buffer_ids(db: &Connection, tree: TreeId) -> Sql<Vec<u64>> {
+    let mut select = db.prepare_cached("SELECT id FROM buffers WHERE shelf = ? ORDER BY id")?;
+    select.query_map([ShelfKey::from(tree).shelf(db)?], |row| row.get(0))?.collect()
+}
+
+pub fn read_buffers(db: &Connection, tree: TreeId, ids: &[u64]) -> Sql<Vec<Option<Bytes>>> {
     let shelf = ShelfKey::from(tree).shelf(db)?;
     let mut select = db.prepare_cached("SELECT data FROM buffers WHERE shelf = ? AND id = ?")?;
     ids.iter().map(|id| select.query_row((shelf, id), |row| blob(row, 0)).optional()).collect()
 }
 
-pub fn swap_tree(db: &Connection, tree: TreeKey, version: u64, changes: &Changes) -> Sql<bool> {
+pub fn swap_tree(db: &Connection, tree: TreeId, version: u64, changes: &Changes) -> Sql<bool> {
     if latest(db, tree.collection, changes.known)?.is_none() || tree_version(db, tree)? != version {
         return Ok(false);
     }
     let key = ShelfKey::from(tree);
     if changes.clear {
-        run(db, "UPDATE shelves SET collection = NULL WHERE shelf = ?", [key.shelf(db)?])?;
+        remove_tree(db, tree, version)?;
     }
     let shelf = key.find_or_add(db)?;
     run(
@@ -308,6 +326,11 @@ pub fn swap_tree(db: &Connection, tree: TreeKey, version: u64, changes: &Changes
         new.iter().try_for_each(|(id, data)| insert.execute((shelf, id, &data[..])).map(drop))?;
     }
     Ok(true)
+}
+
+pub fn remove_tree(db: &Connection, tree: TreeId, version: u64) -> Sql<bool> {
+    let sql = "UPDATE shelves SET collection = NULL WHERE shelf = ? AND version = ?";
+    Ok(run(db, sql, (ShelfKey::from(tree).shelf(db)?, version))? > 0)
 }
 
 /// The epochs below `below` that have a lane or a tree.

@@ -2,7 +2,7 @@
 
 use pope_core::protocol::{
     self, Batch, BatchBuilder, CallId, Goal, Hint, Positions, Reply, Request, SealedRow, Search,
-    Settings, Target, Token, Write,
+    Settings, Target, Token, TreeRef, Write,
 };
 use pope_core::{Code, Error, Retry};
 use std::io::{self, Read};
@@ -134,7 +134,7 @@ pub fn search(name: &str) -> Request {
         (vec![Hint::default()], Goal::Range { lower: true, upper: false, take: None });
     Request::Search(Search {
         target: target(name),
-        index: 0,
+        tree: TreeRef::clear(0),
         snapshot: None,
         endpoints,
         goal,

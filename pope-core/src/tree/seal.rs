@@ -1,0 +1,237 @@
+//! Sealing a checkpoint's records under the tree key, so that storage shows no order.
+//!
+//! ```text
+//! [cover], nonce, ciphertext, tag
+//! ```
+//!
+//! That is the body of the usual envelope, whose checksum needs no key. Only the root has a cover.
+//! What stays in clear must not say which rows a page holds, or where it lies in the tree. So ids
+//! are random, records are written in a random order, and a size depends only on a rounded count.
+
+use crate::Result;
+use crate::protocol::{Bytes, Mark, TreeKey, to_bytes};
+use crate::store::format::{self, damaged};
+use crate::store::{Changes, Extent, TreeId};
+use pope_modes::aead::{self, Aead, NONCE_BYTES, TAG_BYTES};
+use rand::rngs::StdRng;
+use rand::seq::SliceRandom;
+use rand::{RngExt, SeedableRng};
+use serde::{Deserialize, Serialize};
+use std::collections::HashMap;
+
+/// The nonce whose keystream is the hash of a key. Records have random ones.
+const NAMING: &[u8; NONCE_BYTES] = b"pope.v1 name of the tree";
+
+/// A tree key, and the index that it is used for.
+#[derive(Clone, Debug)]
+pub struct Seal {
+    key: TreeKey,
+    epoch: u32,
+    index: u8,
+    hash: [u8; 32],
+}
+
+/// What a sealed tree shows without its key. The root's tag authenticates it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Cover {
+    pub watermark: Extent,
+    pub mark: Mark,
+    /// When the tree was begun, in milliseconds since 1970.
+    pub created: u64,
+    /// How many node records and buffer pages the checkpoint has.
+    pub nodes: u64,
+    pub pages: u64,
+}
+
+#[derive(Clone, Copy)]
+enum Part {
+    Node,
+    Page,
+}
+
+impl Cover {
+    /// Reads it from the root's record, where without the key only the checksum vouches for it.
+    pub fn of(root: &Bytes) -> Result<Self> {
+        let body = format::unwrap(0, root, Part::Node.what())?;
+        Ok(Self::split(&body)?.0)
+    }
+
+    fn split(body: &[u8]) -> Result<(Self, &[u8])> {
+        postcard::take_from_bytes(body).map_err(|_| damaged(Part::Node.what()))
+    }
+}
+
+impl Part {
+    fn what(self) -> &'static str {
+        match self {
+            Self::Node => "index node",
+            Self::Page => "index page",
+        }
+    }
+}
+
+impl Seal {
+    pub fn new(key: TreeKey, epoch: u32, index: u8) -> Self {
+        let mut hash = [0; 32];
+        Aead::new(key.expose(), NAMING).seal(NAMING, &[], &mut hash);
+        Self { key, epoch, index, hash }
+    }
+
+    /// The tree's [`TreeId::name`].
+    pub fn name(&self) -> u64 {
+        let start = u64::from_le_bytes(std::array::from_fn(|at| self.hash[at]));
+        (start >> (64 - TreeId::NAME_BITS)).max(1)
+    }
+
+    /// A name is short enough for another key to be found that has it. The whole hash is not.
+    pub fn has_key_of(&self, other: &Self) -> bool {
+        self.hash == other.hash
+    }
+
+    /// A page's plaintext, with its padding.
+    pub(super) fn open_page(&self, id: u64, stored: &Bytes) -> Result<Bytes> {
+        self.open(Part::Page, id, &[], &format::unwrap(id, stored, Part::Page.what())?)
+    }
+
+    fn open(&self, part: Part, id: u64, cover: &[u8], sealed: &[u8]) -> Result<Bytes> {
+        let (nonce, text, tag) = aead::split(sealed).ok_or_else(|| damaged(part.what()))?;
+        let (mut text, place) = (text.to_vec(), self.place(part, id, cover));
+        if Aead::new(self.key.expose(), nonce).open(nonce, &place, &mut text, tag) {
+            Ok(text.into())
+        } else {
+            Err(damaged(part.what()))
+        }
+    }
+
+    /// A record's associated data. The store's number for the collection changes in a copy, and
+    /// the key already belongs to one collection.
+    fn place(&self, part: Part, id: u64, cover: &[u8]) -> Vec<u8> {
+        [&[part as u8, self.index][..], &self.epoch.to_le_bytes(), &id.to_le_bytes(), cover]
+            .concat()
+    }
+}
+
+/// What a sealed tree keeps in memory in order to write its checkpoints.
+///
+/// A page is never changed, so its id is enough to pin its contents. A node's record is replaced,
+/// and an older one must not pass for it. So each has a secret random *stamp*, new with every
+/// write, and the root's stamp is the sum of the others.
+#[derive(Debug)]
+pub struct Sealing {
+    seal: Seal,
+    random: StdRng,
+    created: u64,
+    /// By the id of each node but the root.
+    stamps: HashMap<u64, u64>,
+    /// How many pages the checkpoint has.
+    pub(super) pages: u64,
+}
+
+impl Sealing {
+    pub fn new(seal: Seal, seed: [u8; 32], created: u64) -> Self {
+        Self { seal, random: StdRng::from_seed(seed), created, stamps: HashMap::new(), pages: 0 }
+    }
+
+    /// Opens all the node records of a checkpoint, and gives their plaintexts and the cover.
+    pub(super) fn open_nodes(
+        &mut self,
+        records: Vec<(u64, Bytes)>,
+    ) -> Result<(HashMap<u64, Bytes>, Cover)> {
+        let (mut opened, mut root) = (HashMap::new(), None);
+        let damaged = || damaged(Part::Node.what());
+        for (id, stored) in records {
+            let body = format::unwrap(id, &stored, Part::Node.what())?;
+            let (cover, sealed) = match id {
+                0 => Cover::split(&body).map(|(cover, rest)| (Some(cover), rest))?,
+                _ => (None, &body[..]),
+            };
+            let text =
+                self.seal.open(Part::Node, id, &body[..body.len() - sealed.len()], sealed)?;
+            let stamp = u64::from_le_bytes(*text.first_chunk().ok_or_else(damaged)?);
+            match cover {
+                Some(cover) => root = Some((cover, stamp)),
+                None => drop(self.stamps.insert(id, stamp)),
+            }
+            opened.insert(id, text.slice(8..));
+        }
+        let (cover, _) = root.filter(|&(_, stamp)| stamp == self.sum()).ok_or_else(damaged)?;
+        (self.created, self.pages) = (cover.created, cover.pages);
+        Ok((opened, cover))
+    }
+
+    /// Draws the next nonces afresh, in case the process has been resumed twice from one image.
+    pub(super) fn reseed(&mut self, seed: [u8; 32]) {
+        self.random = StdRng::from_seed(seed);
+    }
+
+    /// Every id has the same length as a varint.
+    pub(super) fn new_id(&mut self) -> u64 {
+        1 << 62 | self.random.random::<u64>() >> 2
+    }
+
+    pub fn shuffle<T>(&mut self, items: &mut [T]) {
+        items.shuffle(&mut self.random);
+    }
+
+    /// Seals the concatenated parts, padded to `room` bytes.
+    pub(super) fn seal_page(&mut self, id: u64, parts: &[&[u8]], room: usize) -> Bytes {
+        self.close(Part::Page, id, &[], parts, room)
+    }
+
+    /// Completes a checkpoint that has its pages and its dead ids. `nodes` are the changed
+    /// records, the root's among them: each an id, a plaintext and the size to pad it to.
+    pub(super) fn seal_nodes(
+        &mut self,
+        changes: &mut Changes,
+        nodes: Vec<(u64, Vec<u8>, usize)>,
+        watermark: Extent,
+    ) {
+        for id in &changes.dead_nodes {
+            self.stamps.remove(id);
+        }
+        for (id, ..) in nodes.iter().filter(|(id, ..)| *id != 0) {
+            self.stamps.insert(*id, self.random.random());
+        }
+        let pages = self.pages + changes.buffers.len() as u64;
+        let cover = Cover {
+            watermark,
+            mark: changes.known,
+            created: self.created,
+            nodes: self.stamps.len() as u64 + 1,
+            pages: pages.saturating_sub(changes.dead_buffers.len() as u64),
+        };
+        for (id, text, room) in nodes {
+            let (cover, stamp) = match id {
+                0 => (to_bytes(&cover, 0), self.sum()),
+                _ => (Vec::new(), self.stamps[&id]),
+            };
+            let sealed = self.close(Part::Node, id, &cover, &[&stamp.to_le_bytes(), &text], room);
+            changes.nodes.push((id, sealed));
+        }
+        // A store lays its records out, and frees them, in the order that it is given.
+        self.shuffle(&mut changes.nodes);
+        self.shuffle(&mut changes.buffers);
+        self.shuffle(&mut changes.dead_nodes);
+        self.shuffle(&mut changes.dead_buffers);
+    }
+
+    fn sum(&self) -> u64 {
+        self.stamps.values().fold(0, |sum, &stamp| sum.wrapping_add(stamp))
+    }
+
+    fn close(&mut self, part: Part, id: u64, cover: &[u8], parts: &[&[u8]], room: usize) -> Bytes {
+        let (nonce, place): ([u8; NONCE_BYTES], _) =
+            (self.random.random(), self.seal.place(part, id, cover));
+        let room = room.max(parts.iter().map(|part| part.len()).sum());
+        format::wrap_with(id, cover.len() + NONCE_BYTES + room + TAG_BYTES, |body| {
+            body.extend_from_slice(cover);
+            body.extend_from_slice(&nonce);
+            let start = body.len();
+            parts.iter().for_each(|part| body.extend_from_slice(part));
+            body.resize(start + room, 0);
+            let cipher = Aead::new(self.seal.key.expose(), &nonce);
+            let tag = cipher.seal(&nonce, &place, &mut body[start..]);
+            body.extend_from_slice(&tag);
+        })
+    }
+}
