@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { Key } from "pope-wasm";
+import { asVersion1, tap } from "../faults/frames.mjs";
 import { runCrowd } from "../support/crowd.mjs";
 import { dice } from "../support/dice.mjs";
 import { startProxy } from "../support/proxy.mjs";
@@ -92,6 +93,31 @@ test("servers that refine one index together converge on one tree, and discard l
   assert.match(await succeeds(env, "check"), /ok, 10000 rows, 0 deleted, pivots \[sealed\]; sealed trees: 1,/);
   await servers[0].restart();
   assert.deepEqual(await clients[0].leakage("n"), views[0]);
+});
+
+test("a key on one server takes over the clear tree of another, and both clients go on", async (t) => {
+  const { database, env, servers, clients } = await three(t);
+  const relay = await tap(servers[0].url, asVersion1);
+  t.after(() => relay.close());
+  const [keyless, rows] = [await open(t, relay, key), rowsOf(0, 5000)];
+  await keyless.insertMany(rows);
+  await agrees(keyless, rows, 100, 200);
+  const before = await keyless.leakage("n");
+  assert.deepEqual(await Promise.all([1, 2].map((at) => clients[at].leakage("n"))), [before, before]);
+  for (const table of ["pope_trees", "pope_nodes", "pope_buffers"]) {
+    assert.equal(await database.count(`${table} WHERE tree < 256`), 0);
+  }
+  assert.equal(await metric(servers[0], "clear_trees"), 0);
+
+  for (let gte = 1000; gte < 9000; gte += 2000) {
+    await Promise.all([keyless, ...clients].map((client, at) => agrees(client, rows, gte + 300 * at, gte + 1500)));
+  }
+  await keyless.db.close();
+  await servers[0].stop();
+  assert.equal(await metric(servers[1], "clear_trees"), 1);
+  await succeeds(env, "compact");
+  assert.equal(await metric(servers[1], "clear_trees"), 0);
+  await agrees(clients[1], rows, 4000);
 });
 
 test("a frozen server holds up no other, and its stale tree does no harm when it wakes", async (t) => {

@@ -36,6 +36,11 @@ export async function listen(onConnection) {
   };
 }
 
+/** For `tap`: takes the features out of a Hello, so that the client speaks version 1 and sends no tree key. */
+export function asVersion1({ kind, message }) {
+  if (kind === "Hello") message[1] = 0;
+}
+
 /** Relays one client to a server. `see` gets each parsed frame, and may change its bytes. */
 export async function tap(url, see) {
   const server = await dial(url);

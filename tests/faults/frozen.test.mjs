@@ -8,7 +8,7 @@ import { test } from "node:test";
 import { brotliDecompressSync } from "node:zlib";
 import { connect, Key } from "pope-wasm";
 import { tempFolder } from "../support/server.mjs";
-import { command } from "../support/watch.mjs";
+import { command, metric } from "../support/watch.mjs";
 import { dial, frameOf, KINDS, listen, parse } from "./frames.mjs";
 import * as contents from "./frozen/v1/contents.mjs";
 import { serve } from "./support.mjs";
@@ -51,6 +51,27 @@ test("the frozen folder passes check, gives its rows, and can be written, rekeye
   await command(data, "compact");
   await server.restart();
   assert.deepEqual(await types.where("id", {}).toArray(), [...contents.live, contents.rowOf(20)]);
+});
+
+test("the frozen folder's trees are sealed by their first queries, and keep their refinement", async (t) => {
+  const data = thaw();
+  const checked = async () => /^types: .*pivots \[(.*)\]/m.exec(await command(data, "check"))[1].split(", ");
+  const before = (await checked()).map(Number);
+  const server = await serve(t, { data });
+  const db = await connect(server.url, { key });
+  t.after(() => db.close());
+  const types = await db.collection("types");
+  const indexed = Object.keys(types.fields).filter((name) => types.fields[name].index);
+  const pivots = () => Promise.all(indexed.map(async (name) => (await types.leakage(name)).pivots));
+
+  const clear = await metric(server, "clear_trees");
+  assert.deepEqual(await pivots(), before);
+  assert.equal(await metric(server, "clear_trees"), clear - before.length);
+  await server.kill();
+  assert.deepEqual(new Set(await checked()), new Set(["sealed"]));
+  await server.restart();
+  assert.deepEqual(await pivots(), before);
+  await contents.readTypes(db);
 });
 
 test("the recorded exchange has every kind of request and reply", () => {

@@ -1,6 +1,8 @@
 // What the fault tests share.
 
 import assert from "node:assert/strict";
+import fs from "node:fs";
+import path from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { connect, Key } from "pope-wasm";
 import { startProxy } from "../support/proxy.mjs";
@@ -36,6 +38,10 @@ export async function proxyTo(t, server, link) {
   t.after(() => proxy.close());
   return proxy;
 }
+
+/** The bytes of all the files of a folder. */
+export const filesOf = (folder) =>
+  Buffer.concat(fs.readdirSync(folder).map((name) => fs.readFileSync(path.join(folder, name))));
 
 /** Checks that the collection holds exactly these rows, by a scan and through its index. */
 export async function assertHolds(table, rows) {

@@ -1,18 +1,16 @@
 // Compaction and reindexing, seen from the data folder. POPE_SINGLE_ROWS sets how many rows are inserted one by one.
 
 import assert from "node:assert/strict";
-import fs from "node:fs";
-import path from "node:path";
 import { test } from "node:test";
 import { command, folderBytes, metric } from "../support/watch.mjs";
 import { tap } from "./frames.mjs";
-import { assertHolds, eventually, open, rowOf, rowsOf, serve } from "./support.mjs";
+import { assertHolds, eventually, filesOf, open, rowOf, rowsOf, serve } from "./support.mjs";
 
 const SINGLE_ROWS = Number(process.env.POPE_SINGLE_ROWS ?? 12_000);
 
 /** The positions of the rows that leave a trace. A row may straddle blocks, so parts past its nonce count. */
 function traces(folder, stored) {
-  const files = Buffer.concat(fs.readdirSync(folder).map((name) => fs.readFileSync(path.join(folder, name))));
+  const files = filesOf(folder);
   const hasTrace = ({ sealed }) =>
     [24, sealed.length >> 1, sealed.length - 12].some((at) => files.includes(sealed.subarray(at, at + 12)));
   return stored.filter(hasTrace).map(({ position }) => position);

@@ -14,6 +14,8 @@ mod order;
 mod rebalance;
 mod record;
 mod seal;
+#[cfg(test)]
+mod tests;
 mod view;
 
 pub use buffer::{BufferPage, Entries, Filter, Source};

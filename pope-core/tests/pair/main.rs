@@ -20,6 +20,7 @@ mod replay;
 mod restore;
 mod resuming;
 mod revoking;
+mod sealed_trees;
 mod secrecy;
 mod successors;
 mod support;
