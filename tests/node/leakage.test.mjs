@@ -25,7 +25,20 @@ test("a clear tree gives the values away, and the folder and the socket show the
   between(best(after[1].folder), 0.85, 1);
   for (const { folder, socket } of after) {
     assert.equal(folder["stored tree"], socket.routes);
-    assert.ok("contents of pages by id" in folder && "contents of nodes by id" in folder);
+    assert.ok("labels in pages by id" in folder && "labels in nodes by id" in folder);
+    assert.equal(folder["positions in pages by id"], folder["labels in pages by id"]);
+  }
+});
+
+test("a sealed folder gives away no more after queries than before, though the socket does", async () => {
+  const [before, ...after] = await attack("plain", "narrow", [0, 1, 300]);
+  between(after[1].socket.routes, 0.85, 1);
+  for (const { folder } of after) {
+    // A nonce that reads as a list of positions can make a few lucky guesses.
+    between(best(folder), best(before.folder), best(before.folder) + 0.005);
+    // The tree was stored, and no label could be found in it.
+    assert.ok("sizes of pages by id" in folder && "sizes of nodes by id" in folder);
+    assert.doesNotMatch(Object.keys(folder).join(), /labels|stored tree/);
   }
 });
 

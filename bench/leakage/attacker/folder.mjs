@@ -24,13 +24,14 @@ export function attackFolder(folder, prior) {
   if (places) attacks["stored tree"] = () => ranksOf(places);
 
   // If the tree cannot be read, its records may still have been numbered or written from one end to the other.
-  const rowsIn = rowFinder(log.labels);
+  const searches = { labels: labelFinder(log.labels), positions: (/** @type {Buffer} */ body) => listed(body, rows) };
   for (const [kind, written] of Object.entries({ pages, nodes })) {
     const byId = written.toSorted((a, b) => Number(a.id - b.id));
-    const contents = new Map(written.map((stored) => [stored, rowsIn(stored.body)]));
     for (const [order, records] of Object.entries({ "by id": byId, "as written": written })) {
-      const found = records.map((stored) => contents.get(stored) ?? []).filter((some) => some.length > 0);
-      Object.assign(attacks, bothWays(`contents of ${kind} ${order}`, found, rows));
+      for (const [what, search] of Object.entries(searches)) {
+        const found = records.map(({ body }) => search(body)).filter((some) => some.length > 0);
+        Object.assign(attacks, bothWays(`${what} in ${kind} ${order}`, found, rows));
+      }
       Object.assign(attacks, bothWays(`sizes of ${kind} ${order}`, dealBySize(records, rows), rows));
     }
   }
@@ -110,10 +111,10 @@ function placesInTree(nodes, pages, rows) {
 }
 
 /**
- * Makes a search of a record for rows: for their labels at any offset, or else for a list of positions at its start.
+ * Makes a search of a record for the rows whose labels it has, at any offset.
  * @param {string[]} labels
  */
-function rowFinder(labels) {
+function labelFinder(labels) {
   const rowOf = new Map(labels.map((label, row) => [label, row]));
   const starts = new Set(labels.map((label) => Buffer.from(label, "latin1").readUIntLE(0, 3)));
   return (/** @type {Buffer} */ body) => {
@@ -122,9 +123,18 @@ function rowFinder(labels) {
       const row = starts.has(body.readUIntLE(at, 3)) ? rowOf.get(labelAt(body, at)) : undefined;
       if (row !== undefined) found.push(row);
     }
-    const listed = found.length > 0 ? found : (readable(() => new Reader(body).positions()) ?? []);
-    return listed.every((row) => row in labels) ? listed : [];
+    return found;
   };
+}
+
+/**
+ * The rows that a record lists at its start, as a clear page does. Now and then, random bytes read as a short list.
+ * @param {Buffer} body
+ * @param {number} rows
+ */
+function listed(body, rows) {
+  const positions = readable(() => new Reader(body).positions()) ?? [];
+  return positions.every((position) => position >= 0 && position < rows) ? positions : [];
 }
 
 /**

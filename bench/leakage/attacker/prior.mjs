@@ -34,12 +34,23 @@ export function guess(beliefs, { values, tolerance, granularity }, sizes, sizeOd
   for (const { rows, spans } of beliefs) {
     const weights = spread(spans, BINS);
     if (granularity) evenOut(weights, (bin) => Math.floor(bins[bin] / granularity));
+    // Only the bins within a window's width of some weight can matter.
+    let [first, last] = [0, BINS - 1];
+    while (weights[first] === 0) first++;
+    while (weights[last] === 0) last--;
+    const [least, most] = [bins[first] - 2 * tolerance, bins[last] + 2 * tolerance];
+    while (bins[first - 1] >= least) first--;
+    while (bins[last + 1] <= most) last++;
     /** @type {Map<Float64Array | undefined, number>} */
     const known = new Map();
     for (const row of rows) {
       const odds = sizeOdds.get(sizes[row]);
-      const value =
-        known.get(odds) ?? likeliest(bins, odds ? weights.map((w, bin) => w * odds[bin]) : weights, tolerance);
+      let value = known.get(odds);
+      if (value === undefined) {
+        const near = weights.slice(first, last + 1);
+        for (let at = 0; odds && at < near.length; at++) near[at] *= odds[first + at];
+        value = likeliest(bins.subarray(first, last + 1), near, tolerance);
+      }
       known.set(odds, value);
       guesses[row] = value;
     }
@@ -84,14 +95,14 @@ function evenOut(weights, granuleOf) {
  */
 function likeliest(values, weights, tolerance) {
   let best = { mass: -1, first: 0, end: 0 };
-  for (let first = 0, end = 0, mass = 0; first < BINS; mass -= weights[first++]) {
-    while (end < BINS && values[end] - values[first] <= 2 * tolerance) mass += weights[end++];
+  for (let first = 0, end = 0, mass = 0; first < values.length; mass -= weights[first++]) {
+    while (end < values.length && values[end] - values[first] <= 2 * tolerance) mass += weights[end++];
     if (mass > best.mass) best = { mass, first, end };
   }
   // The prior is never quite right, so the mean is safer than an edge of the window, where it covers nearly as much.
   let [mean, mass] = [0, 0];
   for (let bin = best.first; bin < best.end; bin++) mean += (values[bin] * weights[bin]) / best.mass;
-  for (let bin = 0; bin < BINS; bin++) if (Math.abs(values[bin] - mean) <= tolerance) mass += weights[bin];
+  for (let bin = 0; bin < values.length; bin++) if (Math.abs(values[bin] - mean) <= tolerance) mass += weights[bin];
   return mass >= 0.98 * best.mass ? mean : (values[best.first] + values[best.end - 1]) / 2;
 }
 
