@@ -77,7 +77,7 @@ impl Cache {
         (saved.since == whole.snapshot).then_some(())?;
         let mut builder = Builder::new(whole, &saved.deleted, source.link).await;
         for chunk in Records::chunks_of(source.index.width(), records, 4096)? {
-            chunk.iter().try_for_each(|(label, position)| builder.add(label, position)).ok()?;
+            builder.add(&Vec::from_iter(chunk.iter())).ok()?;
             source.link.pause().await;
         }
         Some((builder.finish(saved.latest, source.link).await.ok()?, saved))
@@ -110,6 +110,12 @@ impl Cache {
                 written.then(|| Saved::unchanged(latest))
             }
         }
+    }
+
+    /// Empties the changes, which the server's log no longer has. After a restore the next whole copy
+    /// can be the very one that they start from, and they would then spoil it at every load.
+    pub(super) async fn forget_changes(&self, source: Source<'_>) {
+        self.patiently(source, self.store.set(Part::Changes.name(source), Vec::new())).await;
     }
 
     async fn read(&self, source: Source<'_>, part: Part, memory: usize) -> Option<CacheEntry> {

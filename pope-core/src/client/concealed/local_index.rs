@@ -14,6 +14,14 @@ const CHUNK: usize = 512;
 /// A chunk takes in its new records once it has this many, so no sort is ever long.
 const MOST_UNSORTED: usize = 4 * CHUNK;
 
+/// Makes sure that WebAssembly's heap has a few megabytes free. It would otherwise grow by 64 KiB at
+/// a time, and V8 answers so many steps with garbage collections that take as long as the ciphers.
+pub(super) fn grow_heap() {
+    if cfg!(target_family = "wasm") {
+        drop(std::hint::black_box(Vec::<u8>::with_capacity(4 << 20)));
+    }
+}
+
 /// It never changes, so a running query keeps its snapshot while others catch up. Its successor
 /// shares most of its chunks.
 pub(in crate::client) struct LocalIndex {
@@ -40,7 +48,8 @@ impl LocalIndex {
         let mut chunks = Vec::new();
         for chunk in Records::chunks_of(width, records, CHUNK)? {
             chunks.push(Arc::new(chunk));
-            if chunks.len().is_multiple_of(256) {
+            if chunks.len().is_multiple_of(64) {
+                grow_heap();
                 link.pause().await;
             }
         }
@@ -123,22 +132,28 @@ impl Builder {
         Self { width, buckets: chunks.into_iter().map(bucket).collect(), fences }
     }
 
-    #[inline]
-    pub fn add(&mut self, label: &[u8], position: u64) -> Result<()> {
-        let start = prefix(label);
-        let mut at = self.fences.partition_point(|&fence| fence <= start);
-        // Long labels that start alike can span several buckets.
-        if at > 0 && self.fences[at - 1] == start {
-            let first = self.fences.partition_point(|&fence| fence < start);
-            let alike = &self.buckets[first + 1..=at];
-            at = first + alike.partition_point(|bucket| bucket.sorted.label(0) <= label);
+    /// Takes in a frame's worth of labels, with their positions.
+    pub fn add(&mut self, records: &[(&[u8], u64)]) -> Result<()> {
+        let starts: Vec<u128> = records.iter().map(|(label, _)| prefix(label)).collect();
+        let (places, mut full) = (fences_up_to(&self.fences, &starts), Vec::new());
+        let most_bytes = MOST_UNSORTED * Records::stride(self.width);
+        for (number, &(label, position)) in records.iter().enumerate() {
+            let (start, mut at) = (starts[number], places[number]);
+            // Long labels that start alike can span several buckets.
+            if at > 0 && self.fences[at - 1] == start {
+                let first = self.fences.partition_point(|&fence| fence < start);
+                let alike = &self.buckets[first + 1..=at];
+                at = first + alike.partition_point(|bucket| bucket.sorted.label(0) <= label);
+            }
+            let unsorted = &mut self.buckets[at].unsorted;
+            unsorted.push(label, position);
+            if unsorted.as_bytes().len() == most_bytes {
+                full.push(at);
+            }
         }
-        let unsorted = &mut self.buckets[at].unsorted;
-        unsorted.push(label, position);
-        if unsorted.len() >= MOST_UNSORTED {
-            self.split(at)?;
-        }
-        Ok(())
+        // A split moves the buckets after it.
+        full.sort_unstable();
+        full.into_iter().rev().try_for_each(|at| self.split(at))
     }
 
     pub async fn finish(self, snapshot: Snapshot, link: &Link) -> Result<LocalIndex> {
@@ -166,6 +181,24 @@ impl Builder {
     }
 }
 
+/// For each start, how many of these ascending fences are at most it. The binary searches go in step
+/// and have no branches, so that the processor overlaps them.
+fn fences_up_to(fences: &[u128], starts: &[u128]) -> Vec<usize> {
+    let mut counts = vec![0; starts.len()];
+    let halves = |number: u128| ((number >> 64) as u64, number as u64);
+    let mut left = fences.len() + 1;
+    while left > 1 {
+        let step = left / 2;
+        for at in 0..starts.len() {
+            let (fence, start) = (halves(fences[counts[at] + step - 1]), halves(starts[at]));
+            let passes = (fence.0 < start.0) | ((fence.0 == start.0) & (fence.1 <= start.1));
+            counts[at] += step * usize::from(passes);
+        }
+        left -= step;
+    }
+    counts
+}
+
 impl Bucket {
     /// All its records in order, in chunks of even size.
     fn chunks(&self) -> Result<Vec<Arc<Records>>> {
@@ -180,5 +213,22 @@ impl Bucket {
         let part =
             |part: usize| Arc::new(all.slice(part * count / parts..(part + 1) * count / parts));
         Ok((0..parts).map(part).collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::fences_up_to;
+
+    #[test]
+    fn the_search_of_fences_agrees_with_a_plain_one() {
+        let number = |n: u128| ((n / 5) << 64) | (n % 5);
+        for count in 0..40 {
+            let fences: Vec<u128> = (0..count).map(|n| number(1 + 3 * (n / 2))).collect();
+            for start in (0..70).map(number) {
+                let plain = fences.partition_point(|&fence| fence <= start);
+                assert_eq!(fences_up_to(&fences, &[start]), [plain]);
+            }
+        }
     }
 }

@@ -13,6 +13,7 @@ mod fetched;
 mod local_index;
 mod records;
 mod registry;
+mod sort;
 
 pub(super) use cache::Cache;
 pub use cache::IndexCache;

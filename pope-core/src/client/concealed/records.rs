@@ -1,31 +1,34 @@
 //! Plaintext labels with the positions of their rows, packed back to back.
 
+use super::sort::{label_order, repeated};
 use crate::Result;
-use crate::client::link::rules::broken;
-use std::cmp::Ordering;
+use std::ops::Range;
 
-const POSITION_BYTES: usize = size_of::<u64>();
+/// Records are copied a word at a time, because WebAssembly's `memory.copy` is slow on so few bytes.
+type Word = [u8; WORD_BYTES];
+const WORD_BYTES: usize = size_of::<u64>();
 
 /// A list of records. Each is a label of `width` bytes, and then a little-endian position.
 #[derive(Clone)]
 pub(in crate::client) struct Records {
     width: usize,
-    bytes: Vec<u8>,
+    words: Vec<Word>,
 }
 
 /// The start of a label as a number, which settles nearly every comparison.
+#[inline]
 pub(super) fn prefix(label: &[u8]) -> u128 {
     u128::from_be_bytes(*label.first_chunk().expect("a label has at least one block"))
 }
 
 impl Records {
     pub fn new(width: usize) -> Self {
-        Self { width, bytes: Vec::new() }
+        Self { width, words: Vec::new() }
     }
 
     /// The bytes of one record, for labels of this width.
     pub fn stride(width: usize) -> usize {
-        width + POSITION_BYTES
+        width + WORD_BYTES
     }
 
     /// Packed records, `count` at a time, unless the bytes end within a record.
@@ -34,59 +37,65 @@ impl Records {
         bytes: &[u8],
         count: usize,
     ) -> Option<impl Iterator<Item = Self>> {
-        let chunk = move |bytes: &[u8]| Self { width, bytes: bytes.into() };
+        let chunk = move |bytes: &[u8]| Self { width, words: bytes.as_chunks().0.into() };
         let stride = Self::stride(width);
         bytes.len().is_multiple_of(stride).then(|| bytes.chunks(count * stride).map(chunk))
     }
 
+    #[inline]
     pub(super) fn as_bytes(&self) -> &[u8] {
-        &self.bytes
+        self.words.as_flattened()
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
-        self.bytes.len() / Self::stride(self.width)
+        self.words.len() / self.record_words()
     }
 
     pub fn is_empty(&self) -> bool {
-        self.bytes.is_empty()
+        self.words.is_empty()
     }
 
     #[inline]
     pub fn push(&mut self, label: &[u8], position: u64) {
-        self.bytes.extend_from_slice(label);
-        self.bytes.extend_from_slice(&position.to_le_bytes());
+        for &word in label.as_chunks().0 {
+            self.words.push(word);
+        }
+        self.words.push(position.to_le_bytes());
     }
 
     #[inline]
     pub fn label(&self, at: usize) -> &[u8] {
-        &self.bytes[at * Self::stride(self.width)..][..self.width]
+        &self.record(at).as_flattened()[..self.width]
+    }
+
+    /// One word of a label, as a number that compares as its bytes do.
+    #[inline]
+    pub(super) fn label_word(&self, at: usize, word: usize) -> u64 {
+        u64::from_be_bytes(self.words[at * self.record_words() + word])
     }
 
     #[inline]
     pub fn position(&self, at: usize) -> u64 {
-        u64::from_le_bytes(*self.record(at).last_chunk().expect("a record ends in a position"))
+        u64::from_le_bytes(*self.record(at).last().expect("a record ends in a position"))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], u64)> {
-        self.bytes.chunks_exact(Self::stride(self.width)).map(|record| {
-            let (label, position) = record.split_last_chunk().expect("a record ends in a position");
-            (label, u64::from_le_bytes(*position))
+        self.words.chunks_exact(self.record_words()).map(|record| {
+            let (position, label) = record.split_last().expect("a record ends in a position");
+            (label.as_flattened(), u64::from_le_bytes(*position))
         })
     }
 
     /// A copy of some of the records, with no spare capacity.
-    pub fn slice(&self, range: std::ops::Range<usize>) -> Self {
-        let stride = Self::stride(self.width);
-        Self {
-            width: self.width,
-            bytes: self.bytes[range.start * stride..range.end * stride].into(),
-        }
+    pub fn slice(&self, range: Range<usize>) -> Self {
+        Self { width: self.width, words: self.words_of(range).into() }
     }
 
     /// The records whose positions pass a test.
     pub(super) fn filtered(&self, keep: impl Fn(u64) -> bool) -> Self {
         let mut kept = self.picked((0..self.len()).filter(|&at| keep(self.position(at))));
-        kept.bytes.shrink_to_fit();
+        kept.words.shrink_to_fit();
         kept
     }
 
@@ -108,51 +117,54 @@ impl Records {
 
     /// These sorted records and the unsorted `extra`, in order. It refuses a label that comes twice.
     pub fn merged(&self, extra: &Self) -> Result<Self> {
-        let start = |at| (prefix(extra.label(at)) >> 64) as u64;
-        let mut order: Vec<_> = (0..extra.len()).map(|at| (start(at), at as u32)).collect();
-        order.sort_unstable_by(|a, b| {
-            a.0.cmp(&b.0)
-                .then_with(|| compare(extra.label(a.1 as usize), extra.label(b.1 as usize)))
-        });
-        let stride = Self::stride(self.width);
-        let mut bytes = Vec::with_capacity(self.bytes.len() + extra.bytes.len());
-        let (mut copied, mut last) = (0, None);
-        for at in order.into_iter().map(|(_, at)| at as usize) {
-            let label = extra.label(at);
-            let (mut end, mut next) = (copied, Ordering::Greater);
-            while end < self.len() {
-                next = compare(self.label(end), label);
-                if next.is_ge() {
-                    break;
-                }
-                end += 1;
-            }
-            if next.is_eq() || last.replace(label).is_some_and(|last| compare(last, label).is_eq())
-            {
-                return Err(broken("sent a label twice"));
-            }
-            bytes.extend_from_slice(&self.bytes[copied * stride..end * stride]);
-            bytes.extend_from_slice(extra.record(at));
-            copied = end;
+        let width = self.width;
+        if 8 * extra.len() > self.len() {
+            let all = Self { width, words: [&self.words[..], &extra.words].concat() };
+            return Ok(all.picked(label_order(&all)?));
         }
-        bytes.extend_from_slice(&self.bytes[copied * stride..]);
-        Ok(Self { width: self.width, bytes })
+        // A few records are slipped in, and the rest are only copied.
+        let mut words = Vec::with_capacity(self.words.len() + extra.words.len());
+        let mut copied = 0;
+        for at in label_order(extra)? {
+            let rank = self.rank(extra.label(at));
+            if rank < self.len() && self.label(rank) == extra.label(at) {
+                return Err(repeated());
+            }
+            words.extend_from_slice(self.words_of(copied..rank));
+            words.extend_from_slice(extra.record(at));
+            copied = rank;
+        }
+        words.extend_from_slice(self.words_of(copied..self.len()));
+        Ok(Self { width, words })
     }
 
     #[inline]
-    fn record(&self, at: usize) -> &[u8] {
-        let stride = Self::stride(self.width);
-        &self.bytes[at * stride..][..stride]
+    pub(super) fn label_words(&self) -> usize {
+        self.width / WORD_BYTES
+    }
+
+    #[inline]
+    fn record_words(&self) -> usize {
+        self.label_words() + 1
+    }
+
+    #[inline]
+    fn words_of(&self, range: Range<usize>) -> &[Word] {
+        &self.words[range.start * self.record_words()..range.end * self.record_words()]
+    }
+
+    #[inline]
+    fn record(&self, at: usize) -> &[Word] {
+        self.words_of(at..at + 1)
     }
 
     fn picked(&self, order: impl Iterator<Item = usize>) -> Self {
-        let mut bytes = Vec::with_capacity(self.bytes.len());
-        order.for_each(|at| bytes.extend_from_slice(self.record(at)));
-        Self { width: self.width, bytes }
+        let mut words = Vec::with_capacity(self.words.len());
+        for at in order {
+            for &word in self.record(at) {
+                words.push(word);
+            }
+        }
+        Self { width: self.width, words }
     }
-}
-
-#[inline]
-fn compare(a: &[u8], b: &[u8]) -> Ordering {
-    prefix(a).cmp(&prefix(b)).then_with(|| a.cmp(b))
 }

@@ -2,7 +2,7 @@
 
 use super::cache::{Cache, Saved};
 use super::feed::{Feed, Source};
-use super::local_index::Builder;
+use super::local_index::{Builder, grow_heap};
 use super::{LocalIndex, Records};
 use crate::client::link::rules::miscounted;
 use crate::client::{OnProgress, Phase};
@@ -102,6 +102,9 @@ impl LocalIndexes {
                 Err(error) => return Err(error),
             }
             (state.index, state.saved) = (None, None);
+            if let Some(cache) = &self.cache {
+                cache.forget_changes(source).await;
+            }
         }
     }
 
@@ -131,7 +134,8 @@ impl LocalIndexes {
                 builder = Some(Builder::new(last, &deleted, source.link).await);
             }
             if let Some(builder) = &mut builder {
-                changes.added().try_for_each(|(label, position)| builder.add(label, position))?;
+                grow_heap();
+                builder.add(&Vec::from_iter(changes.added()))?;
             }
         }
         let builder = match builder {
