@@ -20,6 +20,7 @@ const RESUME = "Run the same command again to store the rest; no row will be sto
 interface ImportFlags extends ReadFlags, ServerFlags {
   collection: string;
   index?: string[];
+  conceal?: string[];
   like?: string;
   id?: string;
 }
@@ -47,12 +48,14 @@ export function addFileCommands(program: Command): void {
     .argument("<file>", "CSV, TSV or JSON Lines; - for standard input")
     .requiredOption("--collection <name>", "created if it does not exist")
     .addOption(new Repeatable("--index <column>", "a column to query by; repeat for more"))
+    .addOption(new Repeatable("--conceal <column>", "as --index, but the server learns only which rows are fetched"))
     .option("--like <name>", "give a new collection the fields and indexes of this one")
     .option("--id <text>", "names this import; a new one stores the same file once more");
   addReadOptions(addServerOptions(importCommand))
     .addHelpText(
       "after",
       '\nExamples:\n  pope import payroll.csv --collection payroll --index "Annual Salary" --index Hired' +
+        '\n  pope import payroll.csv --collection payroll --conceal "Annual Salary"' +
         "\n  pope import sales.csv --collection sales --index total --decimal-mark comma --skip-bad-rows",
     )
     .action(runImport);
@@ -70,14 +73,14 @@ function runInspect(path: string, flags: ReadFlags & { schemaOnly?: boolean }): 
 }
 
 function runImport(path: string, flags: ImportFlags): Promise<void> {
-  const { collection: name, index = [], like, id } = flags;
+  const { collection: name, index = [], conceal = [], like, id } = flags;
   const options = readOptions(flags);
   return withFile(path, (source, file) =>
     withDatabase(flags, async (db) => {
       const before = await rowsHeld(db, name);
-      if (before === "absent" && index.length === 0 && like === undefined) {
+      if (before === "absent" && index.length + conceal.length === 0 && like === undefined) {
         throw usageError(
-          "A new collection needs --index COLUMN for each column to query by. `pope inspect` lists the columns.",
+          "A new collection needs --index COLUMN for each column to query by, or --conceal COLUMN. `pope inspect` lists the columns.",
         );
       }
       const fields = like === undefined ? undefined : (await openCollection(db, like)).fields;
@@ -85,12 +88,12 @@ function runImport(path: string, flags: ImportFlags): Promise<void> {
       const onInspected = (inspection: Inspection) => {
         reportInspection(inspection);
         refuseUnusedReading(flags, inspection);
-        if (before === "absent" && inspection.problems.length === 0) warnOfLeaks(inspection, index);
+        if (before === "absent" && inspection.problems.length === 0) warnOfLeaks(inspection, [...index, ...conceal]);
       };
       process.prependOnceListener("SIGINT", () => {
         say(`Interrupted. ${RESUME}`);
       });
-      const settings = { ...options, index, fields, id, onInspected, onProgress: progressBar.update };
+      const settings = { ...options, index, conceal, fields, id, onInspected, onProgress: progressBar.update };
       const { rows } = await withReader(file, (read) => importWith(read, db, name, source, settings)).catch(
         explainStop,
       );

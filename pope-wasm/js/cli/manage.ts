@@ -77,19 +77,28 @@ function runLeakage(name: string, flags: ServerFlags & { field?: string; json?: 
   return withDatabase(flags, async (db) => {
     const collection = await openCollection(db, name);
     const fields = flags.field === undefined ? indexedFields(collection) : [resolveIndex(collection, flags.field)];
-    const reports = await Promise.all(fields.map(async (field) => ({ field, ...(await collection.leakage(field)) })));
+    const reports = await Promise.all(
+      fields.map(async (field) => {
+        // This connection has fetched nothing, which says nothing of the others.
+        const { fetchedRows, ...order } = await collection.leakage(field);
+        return { field, ...order, ...(fetchedRows !== undefined && { concealed: true }) };
+      }),
+    );
     if (flags.json) {
       await write(reports.map((report) => `${printable(JSON.stringify(report))}\n`).join(""));
       return;
     }
-    const rows = reports.map(({ field, rows: held, pivots, incomparablePairs, incomparableFraction }) => [
-      field,
-      ...[held, pivots, incomparablePairs].map(grouped),
-      `${Number((incomparableFraction * 100).toPrecision(3))}%`,
-    ]);
+    const rows = reports.map(({ field, rows: held, pivots, incomparablePairs, incomparableFraction, concealed }) => {
+      if (concealed) return [field, grouped(held), "concealed", "-", "-"];
+      const share = `${Number((incomparableFraction * 100).toPrecision(3))}%`;
+      return [field, ...[held, pivots, incomparablePairs].map(grouped), share];
+    });
     const header = ["field", "rows", "pivots", "incomparable pairs", "share of pairs"];
     await write(`${new Table([false, true, true, true, true]).lines([header, ...rows]).join("\n")}\n`);
-    say("The share is an upper bound on what stays hidden: it leaves out arrival order and earlier indexes.");
+    if (reports.some(({ concealed }) => !concealed))
+      say("The share is an upper bound on what stays hidden: it leaves out arrival order and earlier indexes.");
+    if (reports.some(({ concealed }) => concealed))
+      say("A concealed index has no tree. The server sees which rows are fetched, and many fetches can show order.");
   });
 }
 

@@ -1,5 +1,5 @@
 import { type Command, Option } from "commander";
-import type { Fields } from "pope-wasm";
+import type { Fields, Progress } from "pope-wasm";
 import type { CsvOptions } from "../csv/index.js";
 import { parseBound } from "./bounds.js";
 import { usageError } from "./failure.js";
@@ -96,10 +96,19 @@ function runQuery(name: string, flags: QueryFlags): Promise<void> {
     let query = collection.where(field, bounds);
     if (flags.desc) query = query.order("desc");
     if (flags.limit !== undefined) query = query.limit(flags.limit);
-    const call = { onProgress: progressBar.update };
-    if (flags.count) await write(`${await query.count(call)}\n`);
-    else await printRows(query, collection.fields, format, flags);
+    if (flags.count) await write(`${await query.count({ onProgress: progressBar.update })}\n`);
+    else await printRows(query.iterate({ onProgress: barUntilRows() }), collection.fields, format, flags);
   });
+}
+
+/** Once rows come, a bar would be drawn among them, or over the pager that shows them. */
+function barUntilRows(): (progress: Progress) => void {
+  let fetching = false;
+  return (progress) => {
+    fetching ||= progress.phase === "fetch";
+    if (fetching) progressBar.clear();
+    else progressBar.update(progress);
+  };
 }
 
 function runExport(name: string, flags: OutputFlags): Promise<void> {

@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import type { Collection, Database, Fields } from "pope-wasm";
+import { withIndexes } from "../csv/conceal.js";
 import { count } from "../csv/problems.js";
 import { codeOf, usageError } from "./failure.js";
 import { isSameSecret, readNewSecret, type Secret } from "./secrets.js";
@@ -14,11 +15,13 @@ Environment, in place of --new-key-file:
 
 Examples:
   pope rekey payroll
+  pope rekey payroll --conceal salary
   pope keygen --out new.key && pope rekey payroll --new-key-file new.key`;
 
 interface RekeyFlags extends ServerFlags {
   newKeyFile?: string;
   index?: string[];
+  conceal?: string[];
   skipDamaged?: boolean;
 }
 
@@ -34,6 +37,7 @@ export function addRekeyCommand(program: Command): void {
     .argument("<name>", "the collection")
     .option("--new-key-file <file>", "switch to the key in this file, and revoke the old one")
     .addOption(new Repeatable("--index <field>", "also start an index on this field; repeat for more"))
+    .addOption(new Repeatable("--conceal <field>", "conceal this field's index, or start a concealed one"))
     .option("--skip-damaged", "drop and list rows that fail authentication");
   addServerOptions(rekey).addHelpText("after", HELP).action(runRekey);
 }
@@ -47,7 +51,7 @@ async function runRekey(name: string, flags: RekeyFlags): Promise<void> {
     const collection = await openUnderEither(db, name, next);
     const { rows, damaged } = await collection.rekey({
       ...next,
-      fields: withIndexes(collection, flags.index ?? []),
+      fields: newFields(collection, flags),
       skipDamaged: flags.skipDamaged,
       onProgress: progressBar.update,
     });
@@ -72,13 +76,8 @@ async function openUnderEither(db: Database, name: string, next: Secret | undefi
   }
 }
 
-function withIndexes(collection: Collection<Fields>, wanted: string[]): Fields | undefined {
-  if (wanted.length === 0) return undefined;
-  const added = wanted.map((field) => resolveField(collection, field));
-  return Object.fromEntries(
-    Object.entries(collection.fields).map(([field, definition]) => [
-      field,
-      added.includes(field) && !definition.index ? { ...definition, index: true } : definition,
-    ]),
-  ) as Fields;
+function newFields(collection: Collection<Fields>, { index = [], conceal = [] }: RekeyFlags): Fields | undefined {
+  if (index.length + conceal.length === 0) return undefined;
+  const resolve = (field: string) => resolveField(collection, field);
+  return withIndexes(collection.fields, index.map(resolve), conceal.map(resolve));
 }

@@ -1,6 +1,8 @@
-import type { Collection, Database, FieldDefinition, Fields, Progress } from "pope-wasm";
+import type { Collection, Database, Fields, Progress } from "pope-wasm";
+import { concealedIn, isConcealed, withIndexes } from "./conceal.js";
 import { inspect } from "./inspect.js";
-import { resolveColumn } from "./options.js";
+import { findName } from "./names.js";
+import { checkOptions, resolveColumn } from "./options.js";
 import { columnChoice, columnError } from "./problems.js";
 import { readRows, requireNoProblems } from "./rows.js";
 import type { InspectOptions, Inspection, ParsedRow, ReadOptions, ReadProgress, Source } from "./types.js";
@@ -43,20 +45,25 @@ function readAs(source: Source, inspection: Inspection, options: InspectOptions)
   return { inspection, rows: () => readRows(source, inspection, options) };
 }
 
-/** The fields of a collection for an inspected file. */
-export function fieldsOf({ columns }: Inspection, index: readonly string[] = []): Fields {
+/** The fields of a collection for an inspected file. What the inspection's options conceal is concealed too. */
+export function fieldsOf(
+  { columns, options }: Inspection,
+  index: readonly string[] = [],
+  conceal: readonly string[] = [],
+): Fields {
   const names = columns.map(({ name }) => name);
-  const indexed = new Set(index.map((name) => resolveColumn(name, names)));
+  const resolve = (name: string) => resolveColumn(name, names);
+  const concealed = [...conceal, ...(options.conceal ?? [])].map(resolve);
+  concealed.push(...concealedIn(options.fields).filter((name) => names.includes(name)));
+  const indexed = new Set([...index.map(resolve), ...concealed]);
   if (indexed.size > MAX_INDEXES) throw columnError(`A collection has at most ${MAX_INDEXES} indexes.`);
-  const fields = columns.map(({ name, field }) => {
-    if (!indexed.has(name)) return [name, field] as const;
-    if (["boolean", "bytes", "json"].includes(field.type)) {
+  for (const { name, field } of columns) {
+    if (indexed.has(name) && ["boolean", "bytes", "json"].includes(field.type)) {
       const asText = columnChoice("read it as text", name, { type: "text" });
       throw columnError(`Column "${name}" is of type ${field.type}, which cannot be indexed.`, [asText]);
     }
-    return [name, { ...field, index: true } as FieldDefinition] as const;
-  });
-  return Object.fromEntries(fields);
+  }
+  return withIndexes(Object.fromEntries(columns.map(({ name, field }) => [name, field])), [...indexed], concealed);
 }
 
 /**
@@ -80,13 +87,21 @@ export async function importWith(
   options: ImportOptions,
 ): Promise<ImportResult> {
   const { inspection: earlier, id, signal, onProgress, onInspected, ...given } = options;
+  checkOptions(given);
   const call = { signal };
   const existing = await db.collection(name, undefined, call).catch((error: unknown) => {
     if ((error as { code?: unknown }).code === "NOT_FOUND") return undefined;
     throw error;
   });
   const index = given.index ?? earlier?.options.index ?? [];
-  if (existing) requireIndexes(existing, index);
+  // Other options can be overruled by an inspection or a collection. Nothing overrules a wish to conceal.
+  const conceal = [...(given.conceal ?? []), ...(earlier?.options.conceal ?? [])];
+  const concealedFields = [...concealedIn(given.fields), ...concealedIn(earlier?.options.fields)];
+  const allConcealed = (names: string[]) => [
+    ...conceal,
+    ...concealedFields.filter((name) => findName(name, names) !== undefined),
+  ];
+  if (existing) requireIndexes(existing, index, allConcealed(Object.keys(existing.fields)));
 
   // Reading and storing take turns in a file of several windows; one bar should not jump between them.
   let storing = false;
@@ -94,10 +109,12 @@ export async function importWith(
     ...(earlier?.options ?? given),
     ...(existing && { fields: existing.fields }),
     index,
+    conceal,
     signal,
     onProgress: (progress) => storing || onProgress?.(progress),
   };
-  const fieldsFor: FieldsFor = (inspection) => existing?.fields ?? newFields(inspection, index);
+  const fieldsFor: FieldsFor = (inspection) =>
+    existing?.fields ?? newFields(inspection, index, allConcealed(inspection.columns.map(({ name }) => name)));
   const file = earlier && !existing ? readAs(source, earlier, reading) : await read(source, reading, fieldsFor);
   const { inspection } = file;
   onInspected?.(inspection);
@@ -119,21 +136,26 @@ export async function importWith(
   return { collection, rows, inspection };
 }
 
-/** Fields that the caller gave keep their own indexes. */
-function newFields(inspection: Inspection, index: readonly string[]): Fields {
-  const detected = fieldsOf(inspection, index);
+/** Fields that the caller gave keep their own indexes, which may become concealed. */
+function newFields(inspection: Inspection, index: readonly string[], conceal: readonly string[]): Fields {
+  const detected = fieldsOf(inspection, index, conceal);
   const given = Object.entries(inspection.options.fields ?? {});
   const kept = given.filter(([name, field]) => field.index || !Object.hasOwn(detected, name));
-  return { ...detected, ...Object.fromEntries(kept) };
+  return withIndexes({ ...detected, ...Object.fromEntries(kept) }, [], concealedIn(detected));
 }
 
-function requireIndexes({ name, fields }: Collection<Fields>, index: readonly string[]): void {
-  for (const wanted of index) {
-    const field = resolveColumn(wanted, Object.keys(fields));
-    if (!fields[field]?.index) {
-      throw columnError(
-        `The collection "${name}" exists, and has no index on "${field}". Add one with rekey, or import into a new collection.`,
-      );
-    }
+function requireIndexes({ name, fields }: Collection<Fields>, index: string[], conceal: string[]): void {
+  const resolve = (wanted: string) => resolveColumn(wanted, Object.keys(fields));
+  const exposed = conceal.map(resolve).find((field) => !isConcealed(fields[field]));
+  if (exposed !== undefined) {
+    throw columnError(
+      `The collection "${name}" exists, and has no concealed index on "${exposed}". Make one with \`pope rekey --conceal\` or the method rekey, or import into a new collection.`,
+    );
+  }
+  const missing = index.map(resolve).find((field) => !fields[field].index);
+  if (missing !== undefined) {
+    throw columnError(
+      `The collection "${name}" exists, and has no index on "${missing}". Add one with rekey, or import into a new collection.`,
+    );
   }
 }

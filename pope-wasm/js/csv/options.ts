@@ -15,6 +15,15 @@ const MOST = { scale: MAX_SCALE, firstYear: 9900, headerLine: 10_000 };
 
 /** Refuses a bad option before the file is read. */
 export function checkOptions(options: ReadOptions): void {
+  for (const option of ["index", "conceal"] as const) {
+    const names: unknown = options[option] ?? [];
+    if (!Array.isArray(names) || names.some((name) => typeof name !== "string")) {
+      throw unreadable(`The option ${option} must be an array of column names.`);
+    }
+  }
+  if (Object.values(options.columns ?? {}).some((own) => "conceal" in own)) {
+    throw unreadable("The option conceal does not go in columns. It is an array of column names, beside index.");
+  }
   const all: (ReadOptions & ColumnOptions)[] = [options, ...Object.values(options.columns ?? {})];
   for (const settings of all) {
     for (const [option, allowed] of Object.entries(ALLOWED)) {
@@ -52,7 +61,7 @@ export function columnWishes({ header }: Layout, options: ReadOptions): { name: 
     const name = findName(field, written);
     if (name !== undefined && !fields.has(name)) names[written.indexOf(name)] = field;
   }
-  const indexed = (options.index ?? []).map((name) => resolveColumn(name, names));
+  const indexed = [...(options.index ?? []), ...(options.conceal ?? [])].map((name) => resolveColumn(name, names));
   const settings = Object.entries(options.columns ?? {}).map(([name, own]) => ({
     name: resolveColumn(name, names),
     own,

@@ -54,6 +54,8 @@ export interface ReadOptions extends Notation {
   columns?: Record<string, ColumnOptions>;
   /** The columns to be indexed. A mix of numbers and words in one of them is never passed as text. */
   index?: string[];
+  /** The columns to be given a concealed index, whether or not `index` names them too. */
+  conceal?: string[];
   /** The fields of the collection that the rows must fit. */
   fields?: Fields;
 }
