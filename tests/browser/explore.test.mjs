@@ -212,3 +212,33 @@ test("a row of every type can be added and edited, and its collection deleted", 
   await sees(page, "None yet");
   assert.deepEqual(await (await client()).collections(), []);
 });
+
+test("a concealed index answers, and shows its fetches in place of a share of the order", async (t) => {
+  const { page, client, enter } = await start(t);
+  const fields = { ...FIELDS, score: { ...FIELDS.score, index: { conceal: true } } };
+  const db = await client();
+  await (await db.collection("things", { fields })).insertMany(ROWS);
+  await enter();
+  await sees(page, "The index is concealed");
+  const fetched = () => page.locator(".hidden-share strong").textContent();
+  const claimsNoTree = async () =>
+    assert.doesNotMatch(await page.locator("main").innerText(), /still hidden|pivot|bucket|learns where|some order/);
+  await claimsNoTree();
+  await asking(page, () => button(page, "Draw histogram").click());
+  assert.equal(await fetched(), "0");
+
+  const expected = scores((score) => score >= 10 && score <= 60);
+  assert.equal(await query(page, "10", "60"), String(expected.length));
+  assert.deepEqual(await shownScores(page), expected.slice(0, 25));
+  assert.ok(["25", "26"].includes(await fetched()), "a page, and perhaps one row to see that there are more");
+  await asking(page, () => button(page, "Compute statistics").click());
+  assert.equal((await figures(page)).at(-1), String(expected.at(-1)));
+
+  await choose(page, "What the server knows");
+  await sees(page, "rows fetched so far");
+  await claimsNoTree();
+  await button(page, "Rekey…").click();
+  await button(page, "Rekey").click();
+  await sees(page, "Rekeyed");
+  assert.deepEqual((await db.collection("things")).fields, fields);
+});

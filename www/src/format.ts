@@ -34,6 +34,10 @@ export function isNumeric({ type }: FieldDefinition): boolean {
   return type === "number" || type === "bigint" || type === "decimal";
 }
 
+export function isConcealed({ index }: FieldDefinition): boolean {
+  return typeof index === "object" && index.conceal === true;
+}
+
 /** Groups the digits of a long number without parsing it, so none is lost. A year stays as it is. */
 export function readable(text: string, definition: FieldDefinition): string {
   if (definition.type === "timestamp") return text.replace(/(T00:00)?(:00)?\.000Z$|Z$/, "").replace("T", " ");

@@ -147,7 +147,7 @@ export class Explorer {
       this.observeError.value = undefined;
       const last = this.lines.value.at(-1)?.leakage;
       if (!label && last?.pivots === leakage.pivots && last.rows === leakage.rows) return;
-      label ??= last ? "Changed meanwhile" : leakage.pivots === 0 ? "Nothing sorted yet" : "After earlier queries";
+      label ??= last ? "Changed meanwhile" : firstLabel(leakage);
       this.lines.value = [...this.lines.value, { number, label, cost, leakage }];
     } catch (error) {
       this.observeError.value = error;
@@ -178,6 +178,11 @@ export class Explorer {
   #amend(changes: Partial<Result>): void {
     this.result.value &&= { ...this.result.value, ...changes };
   }
+}
+
+function firstLabel({ pivots, fetchedRows }: Leakage): string {
+  if (fetchedRows !== undefined) return "Opened";
+  return pivots === 0 ? "Nothing sorted yet" : "After earlier queries";
 }
 
 function isRefusal(error: unknown): boolean {

@@ -33,11 +33,17 @@ export function Lines({ lines, detailed }: { lines: Line[]; detailed?: boolean }
             {line.number !== undefined && <b>{line.number}</b>}
             {line.label}
           </span>
-          <span class="line-share">{share(line.leakage.incomparableFraction)}</span>
-          <Strip leakage={line.leakage} />
+          {line.leakage.fetchedRows === undefined && (
+            <>
+              <span class="line-share">{share(line.leakage.incomparableFraction)}</span>
+              <Strip leakage={line.leakage} />
+            </>
+          )}
           {detailed && (
             <small>
-              {plural(line.leakage.pivots, "pivot")}
+              {line.leakage.fetchedRows === undefined
+                ? plural(line.leakage.pivots, "pivot")
+                : `${plural(line.leakage.fetchedRows, "row")} fetched so far`}
               {line.cost && ` · ${costOf(line.cost)}`}
             </small>
           )}
@@ -48,6 +54,15 @@ export function Lines({ lines, detailed }: { lines: Line[]; detailed?: boolean }
 }
 
 export function Hidden({ leakage }: { leakage: Leakage }) {
+  if (leakage.fetchedRows !== undefined) {
+    return (
+      <p class="hidden-share">
+        <strong>{whole(leakage.fetchedRows)}</strong>
+        <b>{leakage.fetchedRows === 1 ? "row" : "rows"} fetched through this index since you unlocked</b>
+        <span>The index is concealed. The server sees which rows are fetched, and many fetches can show order.</span>
+      </p>
+    );
+  }
   return (
     <p class="hidden-share">
       <strong>{share(leakage.incomparableFraction)}</strong>

@@ -1,5 +1,5 @@
 import { useSignal } from "@preact/signals";
-import { costOf } from "../format.js";
+import { costOf, isConcealed } from "../format.js";
 import type { CollectionModel } from "../model/collection.js";
 import { type Draft, type Explorer, isRange } from "../model/explorer.js";
 import { Check, Failed, PRIVATE, submit } from "../parts/basics.js";
@@ -82,8 +82,10 @@ function Distribution({ model, explorer, column }: Props & { column: Column }) {
       {!histogram && (
         <div class="blank">
           <p>
-            A histogram is a query too. It finds the least and greatest values and the edge of each bar, and the server
-            learns where those fall.
+            A histogram is a query too. It finds the least and greatest values and the edge of each bar
+            {isConcealed(column.definition)
+              ? ". This browser does that from the index's labels, and fetches rows only where those leave it open."
+              : ", and the server learns where those fall."}
           </p>
           <button onClick={draw}>Draw histogram</button>
         </div>

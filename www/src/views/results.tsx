@@ -1,5 +1,5 @@
 import { useSignal } from "@preact/signals";
-import { costOf, describe, readable, whole } from "../format.js";
+import { costOf, describe, isConcealed, readable, whole } from "../format.js";
 import type { CollectionModel } from "../model/collection.js";
 import type { Explorer, Result } from "../model/explorer.js";
 import { Check, Choice, Confirm, Notice } from "../parts/basics.js";
@@ -27,8 +27,9 @@ export function Results({ model, explorer }: { model: CollectionModel; explorer:
   if (!result) {
     return column ? (
       <p class="card empty">
-        <strong>Choose a range to see its rows.</strong> Each query shows the server some order, so none runs until you
-        ask. Leave both bounds empty for every value.
+        <strong>Choose a range to see its rows.</strong> Each query shows the server{" "}
+        {isConcealed(column.definition) ? "which rows it fetches" : "some order"}, so none runs until you ask. Leave
+        both bounds empty for every value.
       </p>
     ) : null;
   }
@@ -170,7 +171,7 @@ function Summary({ explorer, result: { count, statistics, bounds } }: { explorer
         <div class="summary-controls">
           {!statistics && (
             <button
-              title="Four more queries, each of which reveals order"
+              title={`Four more queries${isConcealed(column.definition) ? "" : ", each of which reveals order"}`}
               onClick={() => void explorer.computeStatistics()}
             >
               Compute statistics

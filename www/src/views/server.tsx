@@ -3,7 +3,7 @@
 import { useSignal } from "@preact/signals";
 import type { StoredRow } from "pope-wasm";
 import { useEffect } from "preact/hooks";
-import { plural, whole } from "../format.js";
+import { isConcealed, plural, whole } from "../format.js";
 import type { CollectionModel } from "../model/collection.js";
 import type { Explorer } from "../model/explorer.js";
 import { Confirm, Failed, useTask } from "../parts/basics.js";
@@ -26,6 +26,21 @@ export function ServerView({ model, explorer }: { model: CollectionModel; explor
 function Order({ explorer: { column, lines, observeError } }: { explorer: Explorer }) {
   const now = lines.value.at(-1)?.leakage;
   if (!column) return <p class="card empty">Order is learnt through an index. Reading without one reveals none.</p>;
+  if (isConcealed(column.definition)) {
+    return (
+      <section class="card stack server">
+        <h2>The fetches through {column.name}</h2>
+        <Failed error={observeError.value} />
+        {now ? <Hidden leakage={now} /> : <p class="muted">Asking the server…</p>}
+        <Lines lines={lines.value} detailed />
+        <p class="muted">
+          This browser keeps the index's labels and compares none for the server. Fetches that overlap, as pages and
+          wide ranges do, can still be chained into order. The number leaves out what other clients have fetched, and
+          what the server learnt before the index was concealed.
+        </p>
+      </section>
+    );
+  }
   return (
     <section class="card stack server">
       <h2>The order of {column.name}</h2>

@@ -196,8 +196,8 @@ export function Unlock({ server, warning, onUnlocked }: Props) {
         <Brand />
         <Title>Range queries over data that the server cannot read.</Title>
         <p>
-          Rows are encrypted in this browser. The server stores them unsorted, and learns a part of their order with
-          each query. This dashboard shows you how much.
+          Rows are encrypted in this browser. The server stores them unsorted, and may learn a part of their order
+          with each query. This dashboard shows you how much.
         </p>
       </section>
       <form class="card stack" onSubmit={submit(go)} hidden={stored === "unknown"}>
