@@ -2,10 +2,13 @@
 //!
 //! `interop write NAME` creates a collection with the rows below. `interop check NAME` opens one and
 //! fails unless it has exactly those fields and rows, in the right order under every index. Both
-//! read `POPE_URL`, `POPE_TOKEN` if there is one, and `POPE_KEY` or `POPE_PASSPHRASE`.
+//! read `POPE_URL`, `POPE_TOKEN` if there is one, and `POPE_KEY` or `POPE_PASSPHRASE`. With
+//! `POPE_INDEX_CACHE`, every index is concealed and kept in that folder, and `check` also prints how
+//! many labels it downloaded.
 
 use pope_client::{
-    Bounds, Collection, Field, Key, Options, Passphrase, Result, Type, Value, connect, row,
+    Bounds, Collection, CollectionOptions, Field, FolderCache, Key, Options, Passphrase, Result,
+    Type, Value, connect, row,
 };
 use std::env::{args, var};
 use std::error::Error;
@@ -98,12 +101,23 @@ async fn main() -> Result<(), Box<dyn Error>> {
     if let Ok(token) = var("POPE_TOKEN") {
         options = options.token(token);
     }
+    let (mut definition, cache) =
+        (CollectionOptions::new().fields(fields()), var("POPE_INDEX_CACHE"));
+    if let Ok(folder) = &cache {
+        options = options.index_cache(FolderCache::new(folder));
+        for field in fields().into_iter().filter(|field| field.index.is_some()) {
+            definition = definition.conceal(field.name);
+        }
+    }
     let db = connect(&var("POPE_URL")?, options).await?;
-    let collection = db.collection(name, fields()).await?;
+    let collection = db.collection_with(name, definition).await?;
     match command.as_str() {
         "write" => println!("wrote {} rows", collection.insert_many(rows()?).await?),
         "check" => check(&collection).await.map(|()| println!("ok"))?,
         _ => return Err(USAGE.into()),
+    }
+    if cache.is_ok() && command == "check" {
+        println!("{} labels", db.stats().labels);
     }
     Ok(())
 }

@@ -7,7 +7,8 @@ import type { IndexCache } from "./types.js";
 
 /** An `indexCache` with a file for each entry. Several processes may share the folder, and it may be deleted at any time. */
 export function folderCache(folder: string): IndexCache {
-  const root = path.resolve(text(folder, "the folder"));
+  if (text(folder, "the folder") === "") throw invalid("the folder's path is empty");
+  const root = path.resolve(folder);
 
   function fileOf(name: string): string {
     if (!/^[\w-]+$/.test(name)) throw invalid("an entry's name is letters, digits, _ and -");

@@ -46,7 +46,7 @@ export function checkCache(given: unknown): object {
     get: (name: string, mostBytes: number) =>
       Promise.resolve()
         .then(() => cache.get(name))
-        .then((bytes) => (bytes && kindOf(bytes) === "Uint8Array" && bytes.length <= mostBytes ? bytes : undefined))
+        .then((bytes) => (isBytes(bytes) && bytes.length <= mostBytes ? bytes : undefined))
         .catch(() => undefined),
     set: (name: string, bytes: Uint8Array) =>
       Promise.resolve()
@@ -56,4 +56,9 @@ export function checkCache(given: unknown): object {
           () => false,
         ),
   };
+}
+
+/** Copying from a detached array, which has no length, would throw inside the WebAssembly. */
+function isBytes(value: unknown): value is Uint8Array {
+  return ArrayBuffer.isView(value) && kindOf(value) === "Uint8Array" && value.byteLength > 0;
 }

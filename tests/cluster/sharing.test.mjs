@@ -11,7 +11,7 @@ import { metric } from "../support/watch.mjs";
 import { succeeds } from "./support/commands.mjs";
 import { until } from "./support/daemon.mjs";
 import { startPostgres } from "./support/postgres.mjs";
-import { agrees, idsOf, open, readiness, rowsOf, startServers } from "./support/servers.mjs";
+import { agrees, FIELDS, idsOf, open, readiness, rowsOf, startServers } from "./support/servers.mjs";
 
 const postgres = await startPostgres();
 const key = await Key.generate();
@@ -139,6 +139,23 @@ test("a crowd of writers and readers on three servers agrees with the model", as
   const { servers } = await three(t);
   const urls = servers.map((server) => server.url);
   assert.ok((await runCrowd(urls, { writers: 6, readers: 6, steps: 20 })).overlapped > 0);
+});
+
+test("a concealed index that was cached from one server catches up on another, and serves a crowd", async (t) => {
+  const servers = await startServers(t, 2, { POPE_DATABASE: (await postgres.database()).url() });
+  const options = { indexCache: new Map() };
+  const [first, second] = await Promise.all(servers.map((server) => open(t, server, key, "rows", options)));
+  await first.insertMany(rowsOf(0, 2000));
+  await first.rekey({ fields: { ...FIELDS, n: { type: "number", index: { conceal: true } } } });
+  await agrees(first, rowsOf(0, 2000), 100, 900);
+  await first.where("n", { lt: 300 }).delete();
+  await first.insertMany(rowsOf(2000, 50));
+  const left = [...rowsOf(0, 2000).filter(({ n }) => n >= 300), ...rowsOf(2000, 50)];
+  await agrees(second, left, 100, 900);
+  assert.equal(second.db.stats().labels, 50);
+
+  const urls = servers.map((server) => server.url);
+  assert.ok((await runCrowd(urls, { writers: 4, readers: 4, steps: 15, index: { conceal: true } })).overlapped > 0);
 });
 
 /** A server whose link to the database can be broken. */

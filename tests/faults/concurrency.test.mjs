@@ -7,13 +7,17 @@ import { runCrowd } from "../support/crowd.mjs";
 import { command, metric } from "../support/watch.mjs";
 import { assertHolds, assertSame, eventually, MIB, open, proxyTo, rowsOf, serve, sorted } from "./support.mjs";
 
-for (const [when, args] of [
+const STRAINED = ["--cache-mib", "1", "--compact-grace", "1s"];
+
+for (const [when, args, options] of [
   ["with the default settings", []],
-  ["with a tiny cache and constant compaction", ["--cache-mib", "1", "--compact-grace", "1s"]],
+  ["with a tiny cache and constant compaction", STRAINED],
+  ["on a concealed index whose cache they share", STRAINED, { index: { conceal: true }, indexCache: new Map() }],
+  ["on a streamed index", [], { index: { conceal: true }, indexMemory: 0, steps: 25 }],
 ]) {
   test(`16 writers and 8 readers agree with the model ${when}`, async (t) => {
     const server = await serve(t, { args });
-    const done = await runCrowd([server.url], { seed: 1 + args.length });
+    const done = await runCrowd([server.url], { seed: 1 + args.length, ...options });
     t.diagnostic(JSON.stringify(done));
     assert.ok(done.deleted > 500 && done.updated > 500 && done.overlapped > 50);
     await server.stop();

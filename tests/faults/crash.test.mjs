@@ -46,11 +46,11 @@ test(`${KILLS} kills lose no acknowledged write, repeat none, and leave no batch
   // A small cache makes checkpoints frequent.
   const args = ["--cache-mib", "1", "--compact-grace", "1s", "--log-level", "debug"];
   const server = await serve(t, { args, onLine: activity.onLine });
-  const copy = tempFolder();
+  const [copy, indexCache] = [tempFolder(), new Map()];
   const hits = Object.fromEntries(KINDS.map((kind) => [kind, 0]));
 
   async function withTable(use) {
-    const db = await connect(server.url, { key });
+    const db = await connect(server.url, { key, indexCache });
     try {
       await use(await db.collection("ledger", definition), db);
     } finally {

@@ -10,6 +10,8 @@ export const definition = {
   fanout: 8,
   fields: {
     group: { type: "number", index: true },
+    // The group again.
+    concealed: { type: "number", index: { conceal: true } },
     value: { type: "number", index: true },
     member: { type: "number" },
     version: { type: "number" },
@@ -21,7 +23,14 @@ const GROUPS = 80;
 
 const sizeOf = (group) => [1, 400, 30, 1, 400][group % 5];
 const valueOf = (group, member, version) => Math.imul(group * 1009 + member + version * 500_009, 0x9e3779b1) >>> 0;
-const rowOf = (group, member, version) => ({ group, member, version, value: valueOf(group, member, version) });
+const rowOf = (group, member, version) => ({
+  group,
+  concealed: group,
+  member,
+  version,
+  value: valueOf(group, member, version),
+});
+const membersOf = (table, group) => table.where(group % 2 === 0 ? "group" : "concealed", { eq: group });
 
 export class Ledger {
   /** The version of each group, as last acknowledged or found. */
@@ -55,16 +64,16 @@ export class Ledger {
     const group = this.#pick();
     const version = this.#versions.get(group) + 1;
     const change = ({ member }) => rowOf(group, member, version);
-    await this.#write(group, version, () => table.where("group", { eq: group }).update(change));
+    await this.#write(group, version, () => membersOf(table, group).update(change));
   }
 
   async delete(table) {
     if (this.#versions.size < GROUPS / 2) return sleep(5);
     const group = this.#pick();
-    await this.#write(group, undefined, () => table.where("group", { eq: group }).delete());
+    await this.#write(group, undefined, () => membersOf(table, group).delete());
   }
 
-  /** Settles the writes in doubt by what a scan finds, and checks both indexes against it. */
+  /** Settles the writes in doubt by what a scan finds, and checks every index against it. */
   async verify(table) {
     const rows = await table.scan().toArray();
     const found = groupsOf(rows);
@@ -83,10 +92,12 @@ export class Ledger {
     assert.equal(answer.map(({ value }) => value).join(), inRange.join());
     const group = this.#pick();
     const older = rows.filter((row) => row.group < group).length;
-    assert.deepEqual(await table.histogram("group", [0, group + 1, Infinity]), [
-      older + sizeOf(group),
-      rows.length - older - sizeOf(group),
-    ]);
+    for (const field of ["group", "concealed"]) {
+      assert.deepEqual(await table.histogram(field, [0, group + 1, Infinity]), [
+        older + sizeOf(group),
+        rows.length - older - sizeOf(group),
+      ]);
+    }
   }
 
   async #write(group, version, send) {

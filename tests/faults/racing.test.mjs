@@ -65,19 +65,26 @@ test("workers that each claim the first free row all get one of their own", asyn
   }
 });
 
-test("through cuts and kills, no acknowledged edit is lost or doubled, and a version has one winner", async (t) => {
+async function raceThroughFaults(t, definition) {
   const server = await serve(t, { args: ["--cache-mib", "1"] });
   const proxy = await proxyTo(t, server);
   const random = dice(Number(process.env.POPE_SEED ?? 1));
   const faults = { cuts: 0, kills: 0 };
-  const done = await runRace([proxy.url], async (progress) => {
+  const disturb = async (progress) => {
     await progress(10 + random(30));
     if (faults.cuts++ % 3 < 2) return proxy.cut();
     await server.kill();
     await sleep(random(50));
     await server.restart();
     faults.kills++;
-  });
+  };
+  const done = await runRace([proxy.url], disturb, { definition });
   t.diagnostic(JSON.stringify({ ...done, ...faults }));
   assert.ok(faults.kills >= 3 && done.retried > 20 && done.lostVersions > 0);
-});
+}
+
+test("through cuts and kills, no acknowledged edit is lost or doubled, and a version has one winner", (t) =>
+  raceThroughFaults(t, COUNTERS));
+
+test("the same holds on a concealed index", (t) =>
+  raceThroughFaults(t, { fields: { ...COUNTERS.fields, id: { type: "number", index: { conceal: true } } } }));

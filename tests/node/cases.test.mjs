@@ -4,52 +4,57 @@ import assert from "node:assert/strict";
 import { test } from "node:test";
 import vm from "node:vm";
 import { wasmMemoryBytes } from "../support/memory.mjs";
-import { allPages, column, fails, filled, numbered, NUMBERS, range } from "./support.mjs";
+import { allPages, column, fails, filled, INDEX_KINDS, numbered, NUMBERS, range } from "./support.mjs";
 
 process.env.TZ = "Pacific/Chatham";
 
-/** A collection of one indexed field, and ways to ask about it. */
-async function holding(t, definition, values, options) {
-  const rows = values.map((v) => ({ v }));
-  const { collection } = await filled(t, { v: { index: true, ...definition } }, rows, options);
-  return { collection, find: (bounds = {}) => column(collection.where("v", bounds), "v") };
+/** A test on each kind of index. `holding` makes a collection of one indexed field, and ways to ask about it. */
+function onEach(name, run) {
+  for (const { kind, index, options } of INDEX_KINDS) {
+    test(`${name}, on ${kind}`, (t) =>
+      run(async function holding(definition, values, more) {
+        const rows = values.map((v) => ({ v }));
+        const { collection } = await filled(t, { v: { index, ...definition } }, rows, { ...options, ...more });
+        return { collection, find: (bounds = {}) => column(collection.where("v", bounds), "v") };
+      }));
+  }
 }
 
-test("numbers of both signs ascend, and NaN is refused as a value and as a bound", async (t) => {
-  const { collection, find } = await holding(t, { type: "number" }, [0.5, -1.1, -10.8, Infinity, -Infinity]);
+onEach("numbers of both signs ascend, and NaN is refused as a value and as a bound", async (holding) => {
+  const { collection, find } = await holding({ type: "number" }, [0.5, -1.1, -10.8, Infinity, -Infinity]);
   assert.deepEqual(await find(), [-Infinity, -10.8, -1.1, 0.5, Infinity]);
   await fails("INVALID_VALUE", () => collection.insert({ v: NaN }), /NaN/);
   await fails("INVALID_VALUE", () => find({ gt: NaN }), /NaN/);
 });
 
-test("negative zero equals zero", async (t) => {
-  const { find } = await holding(t, { type: "number" }, [0, -0]);
+onEach("negative zero equals zero", async (holding) => {
+  const { find } = await holding({ type: "number" }, [0, -0]);
   assert.equal((await find({ eq: 0 })).length, 2);
   assert.equal((await find({ eq: -0 })).length, 2);
   assert.deepEqual(await find({ lt: 0 }), []);
 });
 
-test("integers past 2^53 stay distinct and exact, and a bound may be finer or larger than its type", async (t) => {
+onEach("integers past 2^53 stay distinct and exact, and a bound may be finer or larger than its type", async (holding) => {
   const values = [-(2n ** 63n), 1n, 2n ** 53n, 2n ** 53n + 1n, 2n ** 63n - 1n];
-  const { find } = await holding(t, { type: "bigint" }, values);
+  const { find } = await holding({ type: "bigint" }, values);
   assert.deepEqual(await find({ gt: -(10n ** 50n), lt: Infinity }), values);
   assert.deepEqual(await find({ eq: 2n ** 53n + 1n }), [2n ** 53n + 1n]);
   assert.deepEqual(await find({ gt: 0.5, lte: 2 ** 53 }), [1n, 2n ** 53n]);
 });
 
-test("decimals are exact, and are never rounded", async (t) => {
+onEach("decimals are exact, and are never rounded", async (holding) => {
   const extremes = ["-92233720368547758.08", "-90071992547409.93", "-0.01", "0.00", "90071992547409.93"];
-  const { collection, find } = await holding(t, { type: "decimal", scale: 2 }, ["1.10", 1.1, ...extremes]);
+  const { collection, find } = await holding({ type: "decimal", scale: 2 }, ["1.10", 1.1, ...extremes]);
   assert.deepEqual(await find({ eq: 1.1 }), ["1.10", "1.10"]);
   assert.deepEqual(await find({ gt: "1.095", lt: "1.105" }), ["1.10", "1.10"]);
   assert.deepEqual(await find(), extremes.toSpliced(4, 0, "1.10", "1.10"));
   await fails("INVALID_VALUE", () => collection.insert({ v: "1.105" }), /scale/);
-  assert.deepEqual(await (await holding(t, { type: "decimal", scale: 0 }, [-7, "12"])).find(), ["-7", "12"]);
+  assert.deepEqual(await (await holding({ type: "decimal", scale: 0 }, [-7, "12"])).find(), ["-7", "12"]);
 });
 
-test("times do not depend on the machine's zone, and may come before 1970", async (t) => {
+onEach("times do not depend on the machine's zone, and may come before 1970", async (holding) => {
   const values = ["2024-03-10T12:00:00.123+02:00", new Date(-1), new Date(8.64e15), new Date(-8.64e15)];
-  const { find } = await holding(t, { type: "timestamp" }, values);
+  const { find } = await holding({ type: "timestamp" }, values);
   assert.deepEqual(
     await find(),
     [-8.64e15, -1, "2024-03-10T10:00:00.123Z", 8.64e15].map((time) => new Date(time)),
@@ -57,20 +62,20 @@ test("times do not depend on the machine's zone, and may come before 1970", asyn
   assert.deepEqual(await find({ gt: new Date(-2), lt: "1970-01-01T00:00:00Z" }), [new Date(-1)]);
 });
 
-test("old and distant dates are exact", async (t) => {
+onEach("old and distant dates are exact", async (holding) => {
   const dates = ["0000-01-01", "0050-06-15", "1582-10-10", "1969-12-31", "2024-02-29", "9999-12-31"];
-  const { collection, find } = await holding(t, { type: "date" }, dates);
+  const { collection, find } = await holding({ type: "date" }, dates);
   assert.deepEqual(await find(), dates);
   assert.equal(await collection.quantile("v", 0.3), "0050-06-15");
 });
 
-test("text is ordered by code point", async (t) => {
-  const { find } = await holding(t, { type: "text" }, ["Z", "\u{1D659}", "\uFF3A"]);
+onEach("text is ordered by code point", async (holding) => {
+  const { find } = await holding({ type: "text" }, ["Z", "\u{1D659}", "\uFF3A"]);
   assert.deepEqual(await find(), ["Z", "\uFF3A", "\u{1D659}"]);
 });
 
-test("a lone surrogate is refused, and a byte-order mark is kept", async (t) => {
-  const { collection, find } = await holding(t, { type: "text" }, ["\uFEFFa", "\uFFFD"]);
+onEach("a lone surrogate is refused, and a byte-order mark is kept", async (holding) => {
+  const { collection, find } = await holding({ type: "text" }, ["\uFEFFa", "\uFFFD"]);
   for (const v of ["\uD83D", "a\uDE00b", `${"a".repeat(500)}\uD83D`]) {
     await fails("INVALID_VALUE", () => collection.insert({ v }), /surrogate/);
     await fails("INVALID_VALUE", () => find({ eq: v }), /surrogate/);
@@ -79,36 +84,35 @@ test("a lone surrogate is refused, and a byte-order mark is kept", async (t) => 
   assert.equal(await collection.min("v"), "\uFEFFa");
 });
 
-test("text of every length comes back, in ASCII and beyond it", async (t) => {
+onEach("text of every length comes back, in ASCII and beyond it", async (holding) => {
   const lengths = [...range(140), 16_383, 16_384, 300_000];
   const values = lengths.flatMap((length) => ["", "\0", "\x7F", "\x80", "😀"].map((end) => "x".repeat(length) + end));
-  const { find } = await holding(t, { type: "text" }, values);
+  const { find } = await holding({ type: "text" }, values);
   assert.deepEqual((await find()).sort(), values.sort());
 });
 
-test("a prefix finds text that goes on with any character", async (t) => {
-  const { find } = await holding(t, { type: "text" }, ["a😀", "ab", "b"]);
+onEach("a prefix finds text that goes on with any character", async (holding) => {
+  const { find } = await holding({ type: "text" }, ["a😀", "ab", "b"]);
   assert.deepEqual(await find({ prefix: "a" }), ["ab", "a😀"]);
 });
 
-test("text that differs only past its label is told apart", async (t) => {
+onEach("text that differs only past its label is told apart", async (holding) => {
   const values = ["a", "b", "c"].map((last) => "x".repeat(300) + last);
-  const { collection, find } = await holding(t, { type: "text" }, values);
+  const { collection, find } = await holding({ type: "text" }, values);
   assert.deepEqual(await find({ gte: values[1] }), values.slice(1));
   assert.equal(await collection.where("v", { gte: values[1] }).count(), 2);
 });
 
-test("empty text is no null", async (t) => {
-  const { collection, find } = await holding(t, { type: "text", nullable: true }, ["", " ", "a", null]);
+onEach("empty text is no null", async (holding) => {
+  const { collection, find } = await holding({ type: "text", nullable: true }, ["", " ", "a", null]);
   assert.deepEqual(await find(), ["", " ", "a"]);
   assert.deepEqual(await find({ eq: null }), [null]);
   assert.deepEqual([await collection.min("v"), await collection.max("v")], ["", "a"]);
 });
 
 for (const copies of [2, 700]) {
-  test(`${copies} ties at each bound fall on the right side`, async (t) => {
+  onEach(`${copies} ties at each bound fall on the right side`, async (holding) => {
     const { find } = await holding(
-      t,
       { type: "number" },
       range(3 * copies).map((n) => 1 + (n % 3)),
       { fanout: 4 },
@@ -129,9 +133,8 @@ test("paging through equal values gives each row once, in both directions", asyn
   }
 });
 
-test("a quantile's q means its shortest decimal", async (t) => {
+onEach("a quantile's q means its shortest decimal", async (holding) => {
   const { collection } = await holding(
-    t,
     { type: "number" },
     range(100).map((n) => n + 1),
   );

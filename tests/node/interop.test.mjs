@@ -4,8 +4,9 @@ import assert from "node:assert/strict";
 import { execFile } from "node:child_process";
 import { test } from "node:test";
 import { promisify } from "node:util";
-import { Key } from "pope-wasm";
+import { folderCache, Key } from "pope-wasm";
 import { root } from "../../scripts/lib/process.mjs";
+import { tempFolder } from "../support/server.mjs";
 import { filled, freshName, open, sharedServer } from "./support.mjs";
 
 const FIELDS = {
@@ -49,10 +50,10 @@ async function build() {
   return messages.findLast((message) => message.executable).executable;
 }
 
-async function interop(command, name, { key, passphrase }) {
+async function interop(command, name, { key, passphrase }, more = {}) {
   // The other Unicode form, so that both clients must normalise alike.
   const secret = key ? { POPE_KEY: key.export() } : { POPE_PASSPHRASE: passphrase.normalize("NFD") };
-  const env = { POPE_URL: (await sharedServer()).url, ...secret };
+  const env = { POPE_URL: (await sharedServer()).url, ...secret, ...more };
   const { stdout } = await run(await (built ??= build()), [command, name], { env });
   return stdout.trim();
 }
@@ -80,3 +81,28 @@ for (const [kind, secret] of Object.entries({
     }
   });
 }
+
+test("Rust reads and writes a concealed collection that JavaScript made, and they share a cache's folder", async (t) => {
+  const conceal = (field) => (field.index ? { ...field, index: { ...field.index, conceal: true } } : field);
+  const fields = Object.fromEntries(Object.entries(FIELDS).map(([name, field]) => [name, conceal(field)]));
+  const [key, folder] = [await Key.generate(), tempFolder()];
+  const { collection } = await filled(t, fields, [], { key });
+  const rust = (command) => interop(command, collection.name, { key }, { POPE_INDEX_CACHE: folder });
+  async function labelsToFind(rows) {
+    const db = await open(t, { key, indexCache: folderCache(folder) });
+    const again = await db.collection(collection.name, { fields });
+    for (const field of Object.keys(fields).filter((name) => fields[name].index)) {
+      const present = rows.filter((row) => row[field] !== null);
+      assert.deepEqual(await again.where(field, {}).toArray(), present);
+    }
+    return db.stats().labels;
+  }
+
+  await rust("write");
+  assert.equal(await labelsToFind(ROWS), 21);
+  assert.equal(await rust("check"), "ok\n0 labels");
+  await collection.scan().delete();
+  await collection.insertMany(ROWS);
+  assert.equal(await rust("check"), "ok\n21 labels");
+  assert.equal(await labelsToFind(ROWS), 0);
+});

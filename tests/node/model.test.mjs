@@ -17,8 +17,8 @@ const INDEXED = {
   text: { make: (n) => WORDS[n % 11] + WORDS[Math.floor(n / 11)], rank: (value) => Buffer.from(value).toString("hex") },
 };
 
-function schema(coarse) {
-  const index = (setting) => !coarse || setting;
+function schema(coarse, conceal) {
+  const index = (setting) => (conceal ? { ...(coarse && setting), conceal } : !coarse || setting);
   return {
     id: { type: "number" },
     number: { type: "number", index: index({ granularity: 2.5 }), nullable: true },
@@ -45,10 +45,10 @@ function within(value, bounds, rank) {
   });
 }
 
-async function exercise(t, { seed, coarse, ...options }) {
+async function exercise(t, { seed, coarse, conceal, ...options }) {
   const roll = dice(seed);
   const pick = (items) => items[roll(items.length)];
-  const fields = schema(coarse);
+  const fields = schema(coarse, conceal);
   const { collection } = await filled(t, fields, [], options);
   assert.deepEqual(collection.fields, fields);
   let model = [];
@@ -157,7 +157,9 @@ async function exercise(t, { seed, coarse, ...options }) {
       assert.deepEqual(await collection.histogram(field, edges), edges.slice(1).map(bin));
     },
     async leakage({ field }) {
-      const { rows, incomparablePairs, incomparableFraction, unrouted, buckets } = await collection.leakage(field);
+      const { rows, pivots, incomparablePairs, incomparableFraction, unrouted, buckets } =
+        await collection.leakage(field);
+      if (conceal) assert.equal(pivots, 0);
       assert.equal(rows, model.length);
       assert.equal(
         buckets.reduce((sum, size) => sum + size, unrouted),
@@ -189,3 +191,12 @@ test("every call agrees with the model on exact labels", (t) => exercise(t, { se
 test("every call agrees with the model on coarse labels", (t) => exercise(t, { seed: 2, coarse: true, fanout: 4 }));
 test("every call agrees with the model with no cache and little memory", (t) =>
   exercise(t, { seed: 3, fanout: 5, pivotCache: 0, sortMemory: 16_384 }));
+
+for (const [labels, coarse] of Object.entries({ exact: false, coarse: true })) {
+  test(`every call agrees with the model on concealed ${labels} labels`, (t) =>
+    exercise(t, { seed: 4 + coarse, coarse, conceal: true }));
+  test(`every call agrees with the model on streamed ${labels} labels, with little memory`, (t) =>
+    exercise(t, { seed: 6 + coarse, coarse, conceal: true, indexMemory: 0, sortMemory: 16_384 }));
+}
+test("every call agrees with the model when concealed indexes take turns in memory, and come back from a cache", (t) =>
+  exercise(t, { seed: 8, conceal: true, indexMemory: 60_000, indexCache: new Map() }));

@@ -3,10 +3,9 @@
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import { test } from "node:test";
-import { column, fails, filled, range } from "./support.mjs";
+import { column, fails, filled, INDEX_KINDS, range } from "./support.mjs";
 
 const { cases } = JSON.parse(fs.readFileSync(new URL("../support/plans.json", import.meta.url), "utf8"));
-const fields = { n: { type: "number", index: true }, note: { type: "text", nullable: true } };
 
 const runs = {
   rows: async (query, { sorted }) => (sorted ? (await column(query, "n")).sort((a, b) => a - b) : column(query, "n")),
@@ -27,10 +26,11 @@ const runs = {
   },
 };
 
-for (const plan of cases) {
-  test(plan.name, async (t) => {
-    const rows = range(20).map((index) => ({ n: index >> 1 }));
-    const { collection } = await filled(t, fields, rows, { fanout: 4 });
+for (const { plan, kind, index, options } of INDEX_KINDS.flatMap((way) => cases.map((plan) => ({ plan, ...way })))) {
+  test(`${plan.name}, on ${kind}`, async (t) => {
+    const fields = { n: { type: "number", index }, note: { type: "text", nullable: true } };
+    const rows = range(20).map((row) => ({ n: row >> 1 }));
+    const { collection } = await filled(t, fields, rows, { fanout: 4, ...options });
     const run = () => {
       let query = plan.where ? collection.where("n", plan.where) : collection.scan();
       for (const [method, argument] of plan.steps ?? []) {

@@ -10,6 +10,14 @@ import { startProxy } from "../support/proxy.mjs";
 import { startServer } from "../support/server.mjs";
 
 export const NUMBERS = { n: { type: "number", index: true } };
+export const CONCEALED = { n: { type: "number", index: { conceal: true } } };
+
+/** The ways in which a query can be answered. Each has a field's `index`, and options for `connect`. */
+export const INDEX_KINDS = [
+  { kind: "a tree", index: true, options: {} },
+  { kind: "a concealed index", index: { conceal: true }, options: {} },
+  { kind: "a streamed index", index: { conceal: true }, options: { indexMemory: 0 } },
+];
 
 let shared;
 let names = 0;

@@ -7,21 +7,19 @@ import { dice } from "./dice.mjs";
 /** Few enough values that ties are common. */
 const VALUES = 5000;
 
-const definition = {
-  fanout: 8,
-  fields: { id: { type: "number" }, owner: { type: "number" }, value: { type: "number", index: true } },
-};
-
 /**
  * Runs the crowd, each member on a connection of its own, and rejects at the first wrong answer. A query must have
  * every row acknowledged before it began, none twice, and none deleted before it began.
  * @param {string[]} urls The members take these in turn.
  * @param {object} [options] Any others go to `connect`.
  * @param {number} [options.steps] The writes that each writer makes.
+ * @param {true | { conceal: boolean }} [options.index] The index that they all query.
  * @returns Counts of what was done. `overlapped` is the queries during which a write was acknowledged.
  */
 export async function runCrowd(urls, options = {}) {
-  const { writers = 16, readers = 8, steps = 40, seed = 1, name = "crowd", ...rest } = options;
+  const { writers = 16, readers = 8, steps = 40, seed = 1, name = "crowd", index = true, ...rest } = options;
+  const fields = { id: { type: "number" }, owner: { type: "number" }, value: { type: "number", index } };
+  const definition = { fanout: 8, fields };
   const shared = { key: await Key.generate(), ...rest };
   const members = Array.from({ length: writers + readers }, (_, i) => connect(urls[i % urls.length], shared));
   const model = new Model();

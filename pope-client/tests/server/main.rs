@@ -1,5 +1,6 @@
 //! The native client against the real server binary, on loopback.
 
+mod concealed;
 mod connecting;
 mod examples;
 mod plans;

@@ -5,6 +5,8 @@ import {
   type Collection,
   connect,
   type Fields,
+  type IndexCache,
+  indexedDbCache,
   type Json,
   Key,
   PopeError,
@@ -116,6 +118,35 @@ await db.collection("c", { fields: { a: { type: "boolean", index: true } } });
 await connect("ws://127.0.0.1:7673", { key: "popekey1" });
 // @ts-expect-error keys are generated or parsed
 new Key();
+
+// A concealed index is queried as any other.
+const indexCache: IndexCache = { get: () => Promise.resolve(undefined), set: () => Promise.resolve() };
+await connect("ws://127.0.0.1:7673", { indexCache, indexMemory: 0 });
+await connect("ws://127.0.0.1:7673", { indexCache: indexedDbCache("mine") });
+const pay = await db.collection("pay", {
+  fields: {
+    name: { type: "text", index: { prefixBytes: 4, conceal: true } },
+    salary: { type: "decimal", scale: 2, index: { conceal: true } },
+    hired: { type: "date", index: { granularity: 7, conceal: false }, nullable: true },
+  },
+});
+exactly<{ name: string; salary: string; hired: string | null }[]>()(await pay.where("salary", { gt: 1 }).toArray());
+exactly<string | undefined>()(await pay.max("name"));
+exactly<number | undefined>()((await pay.leakage("salary")).fetchedRows);
+exactly<true>()(pay.fields.salary.index.conceal);
+await pay.count({ onProgress: ({ phase }) => void (phase === "index" || phase === "stream") });
+// @ts-expect-error a bound of the wrong type
+pay.where("name", { gt: 1 });
+// @ts-expect-error conceal is true or false
+await db.collection("c", { fields: { a: { type: "number", index: { conceal: "yes" } } } });
+// @ts-expect-error a misspelt conceal
+await db.collection("c", { fields: { a: { type: "number", index: { concealed: true } } } });
+// @ts-expect-error a concealed index on a boolean
+await db.collection("c", { fields: { a: { type: "boolean", index: { conceal: true } } } });
+// @ts-expect-error a cache that cannot be set
+await connect("ws://127.0.0.1:7673", { indexCache: { get: indexCache.get } });
+// @ts-expect-error a cache of text
+await connect("ws://127.0.0.1:7673", { indexCache: { ...indexCache, get: () => Promise.resolve("") } });
 
 // Without a definition, any field goes, and values are a union.
 const loose = await db.collection("staff");
