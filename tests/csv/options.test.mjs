@@ -48,7 +48,7 @@ function twoValues({ flag, help }) {
 test("pope refuses a second value, and a value that is an option, for every option of every command", async () => {
   // The others that may be repeated take a value for each column, and have a test below.
   const gathers = ({ flag, path, help }) =>
-    flag === "--index" || (flag === "--null" && path[0] !== "query") || /column=/.test(help);
+    ["--index", "--conceal"].includes(flag) || (flag === "--null" && path[0] !== "query") || /column=/.test(help);
   const commands = new Set();
   for await (const option of walk(client)) {
     const { path, flag } = option;
