@@ -6,6 +6,7 @@ import fs from "node:fs";
 import os from "node:os";
 import { parseArgs } from "node:util";
 import { choose, inRoot, main, run, ScriptError } from "../scripts/lib/process.mjs";
+import { concealed } from "./parts/concealed.mjs";
 import * as figures from "./parts/figures.mjs";
 import * as tables from "./parts/tables.mjs";
 
@@ -21,7 +22,7 @@ const programs = Object.fromEntries(
 
 await main(async () => {
   const { parts, ...settings } = readArguments();
-  const chosen = choose({ ...tables, ...figures, ...programs }, parts, DEFAULT_PARTS);
+  const chosen = choose({ ...tables, concealed, ...figures, ...programs }, parts, DEFAULT_PARTS);
   const memory = `${Math.round(os.totalmem() / 2 ** 30)} GiB`;
   console.log(`${os.availableParallelism()} × ${os.cpus()[0]?.model}, ${memory}, Node ${process.versions.node}`);
   for (const [name, part] of chosen) {
