@@ -101,7 +101,9 @@ function requireOwnImports(wasm) {
 async function optimise(wasm) {
   const features = FEATURES.map((feature) => `--enable-${feature}`);
   // Inlining is left to LLVM: more of it gains no speed, and compresses badly.
-  const passes = ["-Os", "--one-caller-inline-max-function-size", "30", "--strip-debug", "--strip-producers"];
+  const optimising = ["-Os", "--one-caller-inline-max-function-size", "30"];
+  // Sorting by name puts the copies of a generic function side by side, where they compress well.
+  const passes = ["--reorder-functions-by-name", ...optimising, "--strip-debug", "--strip-producers"];
   await run(await wasmOpt(), [...passes, ...features, wasm, "-o", wasm]);
 }
 
