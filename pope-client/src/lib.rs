@@ -41,7 +41,7 @@ pub use query::{Page, Query, Rows};
 pub use row::{Cells, Row};
 
 pub use pope_core::cipher::{Key, Passphrase, Secret};
-pub use pope_core::client::query::{Order, StoredRow};
+pub use pope_core::client::query::{Aggregate, Order, StoredRow, Totals};
 pub use pope_core::client::{IndexCache, Phase, Progress, Rekeyed, Stats, Status};
-pub use pope_core::schema::{Bounds, Date, Field, Indexing, Type, Value};
+pub use pope_core::schema::{Bounds, Condition, Date, Field, Indexing, Type, Unit, Value};
 pub use pope_core::{Code, Error, Result};

@@ -1,6 +1,6 @@
 //! Queries: reading, counting, deleting and updating the rows that they select.
 
-use crate::{Cells, Collection, Error, Order, Result, Row};
+use crate::{Aggregate, Cells, Collection, Condition, Error, Order, Result, Row, Totals, Value};
 use futures_util::stream::{self, BoxStream, Stream, StreamExt, TryStreamExt};
 use pope_core::client::query::{Execution, Found, Offer, Outcome, Patch, Plan, Purpose, Selection};
 use std::pin::Pin;
@@ -38,6 +38,18 @@ impl Query {
         self.with(|plan| plan.order(order))
     }
 
+    /// Sorts in the client by any ordered field, with nulls last. A further call breaks the ties of
+    /// this one. Each run, and each page, reads the whole range.
+    pub fn order_by(self, field: &str, order: Order) -> Self {
+        Self { plan: self.plan.and_then(|plan| plan.order_by(field, order)), ..self }
+    }
+
+    /// Keeps only the rows whose `field`, indexed or not, meets a [`Condition`] or some
+    /// [`Bounds`](crate::Bounds). It runs in the client, before the limit.
+    pub fn and<'a>(self, field: &str, condition: impl Into<Condition<'a>>) -> Self {
+        Self { plan: self.plan.and_then(|plan| plan.and(field, &condition.into())), ..self }
+    }
+
     /// Keeps only the first `rows` that pass the filters. Of several limits, the last holds.
     pub fn limit(self, rows: u64) -> Self {
         self.with(|plan| plan.without_limit().limit(rows))
@@ -70,9 +82,26 @@ impl Query {
         self.clone().with(|plan| plan.limit(1)).stream().try_next().await
     }
 
-    /// The number of rows. Without a filter, it fetches only those at the range's ends.
+    /// The number of rows. Without a filter or a condition, it fetches only those at the range's ends.
     pub async fn count(&self) -> Result<u64> {
         Ok(self.start(Purpose::Count)?.finish(no_patch).await?.rows)
+    }
+
+    /// The exact sum of a numeric field's non-null values, in the field's type.
+    pub async fn sum(&self, field: &str) -> Result<Value<'static>> {
+        Ok(self.aggregate(&Aggregate::new().sum("sum", field)).await?[0]["sum"].clone())
+    }
+
+    /// The mean of a numeric field's non-null values, if it has any.
+    pub async fn mean(&self, field: &str) -> Result<Option<f64>> {
+        Ok(self.aggregate(&Aggregate::new().mean("mean", field)).await?[0]["mean"].as_f64())
+    }
+
+    /// The totals of each group, in the order of the groups' values and with nulls last.
+    pub async fn aggregate(&self, aggregate: &Aggregate) -> Result<Vec<Totals>> {
+        let mut run = self.start(Purpose::Totals(aggregate))?;
+        while run.next(no_patch).await?.is_some() {}
+        Ok(run.execution.take_totals())
     }
 
     /// Up to `size` rows, from the start or after an earlier page's [`next`](Page::next). Each row

@@ -2,8 +2,10 @@
 
 export type { Collection } from "./collection.js";
 export type { Database } from "./database.js";
+export { roundDecimal } from "./decimal.js";
 export { type ErrorCode, PopeError } from "./errors.js";
 export { indexedDbCache } from "./index-cache.js";
 export { Key } from "./key.js";
 export type { Query } from "./query.js";
+export type { Condition, Group, Measure, Unit } from "./query-types.js";
 export type * from "./types.js";

@@ -1,15 +1,13 @@
 import { callOptions, run } from "./call.js";
-import { flag, ifGiven, isPlain, only, text, whole } from "./check.js";
+import { flag, ifGiven, isPlain, only, whole } from "./check.js";
+import { encodeWhere, fieldName } from "./conditions.js";
 import { Encoder, encodeWords, RowEncoder } from "./encode.js";
-import { invalid, quoted } from "./errors.js";
+import { invalid } from "./errors.js";
 import { insertMany } from "./insert.js";
 import { checkSecret, type Key } from "./key.js";
 import { encodeFields, type Source } from "./layout.js";
 import { Query } from "./query.js";
 import type * as T from "./types.js";
-
-/** In the order that src/values.rs reads them. */
-const BOUNDS = ["gt", "gte", "lt", "lte", "eq", "prefix"];
 
 /** Encrypted rows under one schema. */
 export class Collection<F extends T.Fields = T.Fields> {
@@ -55,15 +53,7 @@ export class Collection<F extends T.Fields = T.Fields> {
   where<K extends T.Indexed<F>>(field: K, bounds: T.Bounds<F[K]>): Query<F> {
     // Bounds that were silently dropped would widen a delete.
     if (arguments.length > 2) throw invalid("where takes a field and one object of bounds");
-    const given = only(bounds, "the bounds", BOUNDS);
-    const encoder = new Encoder();
-    for (const word of ["where", fieldName(field)]) encoder.value(word, field);
-    for (const key of BOUNDS) {
-      if (!(key in given)) encoder.absent();
-      else if (given[key] !== undefined) encoder.value(given[key], field);
-      else throw invalid(`the bound ${key} of field ${quoted(field)} is undefined; give a value, or leave it out`);
-    }
-    return new Query({ source: this.#source, steps: encoder.take(), filters: [] });
+    return new Query({ source: this.#source, steps: encodeWhere(field, bounds), filters: [] });
   }
 
   /** All rows, in no order. It reveals no order either. */
@@ -155,8 +145,4 @@ export class Collection<F extends T.Fields = T.Fields> {
     );
     return { rows, damaged };
   }
-}
-
-function fieldName(field: unknown): string {
-  return text(field, "a field's name");
 }

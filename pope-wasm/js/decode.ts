@@ -1,6 +1,7 @@
 // Rows on their way out of Rust, in the layout that pope-core/src/schema/rows.rs describes. Rust has checked them.
 
 import type { Plain } from "./check.js";
+import { formatDecimal } from "./decimal.js";
 import type { Column } from "./layout.js";
 
 /** Up to this length, a loop beats a call into `TextDecoder`. */
@@ -46,7 +47,7 @@ export class Decoder {
       case "text":
         return this.#text();
       case "decimal":
-        return decimal(this.#integer(), column.scale);
+        return formatDecimal(this.#integer(), column.scale);
       case "date":
         return date(this.#view.getInt32(this.#skip(4), true));
       case "timestamp":
@@ -94,12 +95,6 @@ export class Decoder {
     }
     return (utf8 ??= new TextDecoder("utf-8", { ignoreBOM: true })).decode(bytes.subarray(start, start + length));
   }
-}
-
-function decimal(scaled: number | bigint, scale: number): string {
-  if (scale === 0) return String(scaled);
-  const digits = String(scaled < 0 ? -scaled : scaled).padStart(scale + 1, "0");
-  return `${scaled < 0 ? "-" : ""}${digits.slice(0, -scale)}.${digits.slice(-scale)}`;
 }
 
 function date(days: number): string {

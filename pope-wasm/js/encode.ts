@@ -185,7 +185,7 @@ export class Encoder {
 /** The names and the simple arguments of a call, for src/query.rs. */
 export function encodeWords(...words: unknown[]): Uint8Array {
   const encoder = new Encoder(new Uint8Array(64));
-  for (const word of words) encoder.value(word, "after");
+  for (const word of words) encoder.value(word, "argument");
   return encoder.take();
 }
 

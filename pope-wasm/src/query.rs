@@ -3,10 +3,11 @@
 use crate::collection::Collection;
 use crate::error::{Outcome, misuse};
 use crate::task::{Task, list, number};
-use crate::values::{Values, copy};
+use crate::values::{Values, copy, to_js};
 use js_sys::Promise;
 use pope_core::Result;
-use pope_core::client::query::{Execution, Offer, Order, Plan, Purpose};
+use pope_core::client::query::{Aggregate, Execution, Offer, Order, Plan, Purpose, Totals};
+use pope_core::schema::{Condition, Unit};
 use wasm_bindgen::prelude::*;
 
 #[wasm_bindgen]
@@ -20,10 +21,15 @@ impl Collection {
     pub fn execute(&self, task: &Task, steps: &[u8], purpose: &[u8]) -> Outcome<()> {
         self.0.link().check_open()?;
         let mut given = Values(purpose);
+        let aggregate;
         let purpose = match given.word()? {
             "rows" => Purpose::Rows,
             "count" => Purpose::Count,
             "page" => Purpose::Page { size: given.whole()?, after: given.optional_word()? },
+            "totals" => {
+                aggregate = read_aggregate(given)?;
+                Purpose::Totals(&aggregate)
+            }
             "delete" => Purpose::Delete,
             "update" if given.is_empty() => Purpose::Update(None),
             "update" => Purpose::Update(Some(given.patch(usize::MAX)?.into_owned())),
@@ -43,11 +49,9 @@ impl Collection {
         });
         while !steps.is_empty() {
             plan = match steps.word()? {
-                "order" => plan.order(match steps.word()? {
-                    "asc" => Order::Ascending,
-                    "desc" => Order::Descending,
-                    _ => Order::Any,
-                }),
+                "order" => plan.order(read_order(&mut steps)?),
+                "orderBy" => plan.order_by(steps.word()?, read_order(&mut steps)?)?,
+                "and" => plan.and(steps.word()?, &read_condition(&mut steps)?)?,
                 "limit" => plan.limit(steps.whole()?),
                 "filter" => plan.filtered(),
                 _ => return Err(misuse()),
@@ -96,6 +100,14 @@ impl Task {
         let outcome = self.with_execution(|execution| Ok(execution.outcome()))?;
         Ok(list(&[number(outcome.rows), outcome.next.into()]))
     }
+
+    /// For each group of an aggregate, its values and then its measures.
+    #[wasm_bindgen(unchecked_return_type = "unknown[][]")]
+    pub fn totals(&self) -> Outcome<JsValue> {
+        let groups = self.with_execution(|execution| Ok(execution.take_totals()))?;
+        let values = |group: &Totals| list(&group.values().iter().map(to_js).collect::<Vec<_>>());
+        Ok(list(&groups.iter().map(values).collect::<Vec<_>>()))
+    }
 }
 
 impl Task {
@@ -105,4 +117,66 @@ impl Task {
         self.0.execution.set(Some(execution));
         outcome
     }
+}
+
+fn read_order(given: &mut Values<'_>) -> Result<Order> {
+    Ok(match given.word()? {
+        "asc" => Order::Ascending,
+        "desc" => Order::Descending,
+        _ => Order::Any,
+    })
+}
+
+/// The bounds, `ne`, `contains` and `ignoreCase`, and then the length of `in` and its values.
+fn read_condition<'a>(given: &mut Values<'a>) -> Result<Condition<'a>> {
+    let mut condition = Condition::from(given.bounds()?);
+    if let Some(value) = given.optional()? {
+        condition = condition.other_than(value);
+    }
+    if let Some(text) = given.optional()? {
+        condition = condition.contains(text);
+    }
+    if given.value()?.as_bool() == Some(true) {
+        condition = condition.ignore_case();
+    }
+    if let Some(count) = given.optional()?.and_then(|count| count.as_f64()) {
+        let values: Result<Vec<_>> = (0..count as u32).map(|_| given.value()).collect();
+        condition = condition.one_of(values?);
+    }
+    Ok(condition)
+}
+
+/// Each part is its kind, its name, and its arguments.
+fn read_aggregate(mut given: Values<'_>) -> Result<Aggregate> {
+    let mut aggregate = Aggregate::new();
+    while !given.is_empty() {
+        aggregate = match (given.word()?, given.word()?) {
+            ("count", name) => aggregate.count(name),
+            ("sum", name) => aggregate.sum(name, given.word()?),
+            ("mean", name) => aggregate.mean(name, given.word()?),
+            ("min", name) => aggregate.min(name, given.word()?),
+            ("max", name) => aggregate.max(name, given.word()?),
+            ("quantile", name) => {
+                aggregate.quantile(name, given.word()?, given.value()?.as_f64().ok_or_else(misuse)?)
+            }
+            ("by", field) => aggregate.by(field),
+            ("width", field) => aggregate.by_width(field, given.value()?),
+            (unit, field) => aggregate.by_period(field, unit_named(unit).ok_or_else(misuse)?),
+        };
+    }
+    Ok(aggregate)
+}
+
+fn unit_named(name: &str) -> Option<Unit> {
+    Some(match name {
+        "year" => Unit::Year,
+        "quarter" => Unit::Quarter,
+        "month" => Unit::Month,
+        "week" => Unit::Week,
+        "day" => Unit::Day,
+        "hour" => Unit::Hour,
+        "minute" => Unit::Minute,
+        "second" => Unit::Second,
+        _ => return None,
+    })
 }

@@ -138,7 +138,7 @@ pub fn to_js(value: &Value<'_>) -> JsValue {
     match value {
         Value::Null => JsValue::NULL,
         Value::Number(number) => (*number).into(),
-        Value::BigInt(integer) => (*integer as i64).into(),
+        Value::BigInt(integer) => (*integer).into(),
         Value::Decimal(text) | Value::Text(text) | Value::Json(text) => JsValue::from_str(text),
         Value::Date(date) => date.to_string().into(),
         Value::Timestamp(millis) => js_sys::Date::new(&(*millis as f64).into()).into(),

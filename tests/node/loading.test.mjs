@@ -12,7 +12,7 @@ test("importing compiles nothing, and the first calls share one compilation", as
     const before = count;
     await Promise.all([Key.generate(), Key.generate()]);
     console.log(JSON.stringify([before, count, Object.keys(rest)]));`;
-  assert.deepEqual(JSON.parse(await runModule(program)), [0, 1, ["PopeError", "connect", "folderCache", "indexedDbCache"]]);
+  assert.deepEqual(JSON.parse(await runModule(program)), [0, 1, ["PopeError", "connect", "folderCache", "indexedDbCache", "roundDecimal"]]);
 });
 
 const SOURCES = {

@@ -6,4 +6,5 @@ mod examples;
 mod plans;
 mod queries;
 mod support;
+mod totals;
 mod writes;

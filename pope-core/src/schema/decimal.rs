@@ -25,7 +25,7 @@ pub fn quantile_rank(q: f64, n: u64) -> u64 {
 }
 
 /// Writes a scaled integer with `scale` decimals.
-pub(super) fn format(scaled: i64, scale: u8) -> String {
+pub(super) fn format(scaled: i128, scale: u8) -> String {
     let sign = if scaled < 0 { "-" } else { "" };
     let scale = usize::from(scale);
     let mut text = format!("{sign}{:01$}", scaled.unsigned_abs(), scale + 1);

@@ -193,7 +193,7 @@ pub(super) enum Grain {
 }
 
 impl Grain {
-    fn of_granularity(kind: Type, step: &Value<'_>) -> Result<Self, &'static str> {
+    pub(super) fn of_granularity(kind: Type, step: &Value<'_>) -> Result<Self, &'static str> {
         let (unit, why) = match kind {
             Type::Number => {
                 let width = step.as_f64().filter(|width| width.is_finite() && *width > 0.0);

@@ -183,7 +183,7 @@ impl Index {
 
     /// The field's bytes in a row, unless it is null.
     #[inline]
-    fn body<'a>(&self, mut row: &'a [u8]) -> Option<&'a [u8]> {
+    pub(super) fn body<'a>(&self, mut row: &'a [u8]) -> Option<&'a [u8]> {
         for &(kind, nullable) in &self.preceding {
             take_field(kind, nullable, &mut row)?;
         }

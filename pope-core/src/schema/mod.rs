@@ -1,23 +1,34 @@
 //! Values, the schemas that type them, and their plaintext forms: rows, sort keys and labels.
 
 mod bounds;
+mod column;
+mod condition;
 mod decimal;
 mod field;
+mod grouping;
 mod index;
 mod json;
 mod rows;
 mod scalar;
 mod stored;
+mod sum;
 #[cfg(test)]
 pub(crate) mod tests;
 mod time;
 mod value;
 
 pub use bounds::{Bounds, KeyRange};
+pub use column::Column;
+pub(crate) use column::push_key_part;
+pub use condition::Condition;
+pub(crate) use condition::RowTest;
 pub use decimal::{check_quantile, quantile_rank};
 pub use field::{Field, Indexing, Type};
+pub use grouping::Unit;
+pub(crate) use grouping::{Bucket, Grouping};
 pub use index::{Cut, Index};
 pub use rows::{PlainRows, RowWriter, in_row};
+pub(crate) use sum::Sum;
 pub use time::Date;
 pub use value::Value;
 

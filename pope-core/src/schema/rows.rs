@@ -326,6 +326,7 @@ pub(super) fn ordinal_in(kind: Type, body: &[u8]) -> i64 {
     match (kind, body.first_chunk()) {
         (Type::Number, Some(&word)) => scalar::of_float(f64::from_le_bytes(word)),
         (_, Some(&word)) => i64::from_le_bytes(word),
+        (Type::Boolean, None) => (body == [1]).into(),
         (_, None) => body.first_chunk().map_or(0, |&days| i32::from_le_bytes(days).into()),
     }
 }

@@ -67,9 +67,10 @@ pub(super) fn to_float(ordinal: i64) -> f64 {
 pub(super) fn value(kind: Type, ordinal: i64) -> Value<'static> {
     match kind {
         Type::Number => Value::Number(to_float(ordinal)),
-        Type::Decimal { scale } => Value::Decimal(decimal::format(ordinal, scale).into()),
+        Type::Decimal { scale } => Value::Decimal(decimal::format(ordinal.into(), scale).into()),
         Type::Date => Value::Date(Date::from_days(ordinal as i32)),
         Type::Timestamp => Value::Timestamp(ordinal),
+        Type::Boolean => Value::Bool(ordinal == 1),
         _ => Value::BigInt(ordinal.into()),
     }
 }

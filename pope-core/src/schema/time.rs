@@ -25,6 +25,29 @@ impl Date {
         self.0
     }
 
+    /// The first day of the period of so many months that holds it. They must divide a year.
+    pub(super) fn first_of(self, months: i64) -> Self {
+        let (year, month, _) = self.parts();
+        let earlier = (1..month - (month - 1) % months).map(|month| month_days(year, month));
+        Self((new_year(year) + earlier.sum::<i64>()) as i32)
+    }
+
+    /// The year, and the month and the day counted from 1.
+    fn parts(self) -> (i64, i64, i64) {
+        let days = i64::from(self.0);
+        // The average year gives an estimate that is off by one at most.
+        let mut year = ((days + EPOCH_DAYS) * 400).div_euclid(CYCLE_DAYS) + 1;
+        while new_year(year) > days {
+            year -= 1;
+        }
+        let (mut month, mut day) = (1, days - new_year(year) + 1);
+        while day > month_days(year, month) {
+            day -= month_days(year, month);
+            month += 1;
+        }
+        (year, month, day)
+    }
+
     pub(super) fn parse(text: &str) -> Option<Self> {
         let text = &mut text.as_bytes();
         take_date(text).filter(|_| text.is_empty())
@@ -42,17 +65,7 @@ impl FromStr for Date {
 
 impl fmt::Display for Date {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let days = i64::from(self.0);
-        // The average year gives an estimate that is off by one at most.
-        let mut year = ((days + EPOCH_DAYS) * 400).div_euclid(CYCLE_DAYS) + 1;
-        while new_year(year) > days {
-            year -= 1;
-        }
-        let (mut month, mut day) = (1, days - new_year(year) + 1);
-        while day > month_days(year, month) {
-            day -= month_days(year, month);
-            month += 1;
-        }
+        let (year, month, day) = self.parts();
         match year {
             0..=9999 => write!(f, "{year:04}-{month:02}-{day:02}"),
             _ => write!(f, "{year:+07}-{month:02}-{day:02}"),

@@ -123,7 +123,8 @@ async fn a_delete_that_was_read_before_a_restore_takes_no_other_rows() {
     let quick = numbers(&db).await;
     let backup = pair.setup.store.back_up();
     insert_numbers(&quick, 0..10, 0).await.unwrap();
-    let mut execution = all(&numbers(&pair.connect().await).await).start(Purpose::Delete).unwrap();
+    let mut execution =
+        all(&numbers(&pair.connect().await).await).filtered().start(Purpose::Delete).unwrap();
     for row in 0..execution.next(QUIET).await.unwrap().unwrap().room {
         execution.keep(row, None).unwrap();
     }

@@ -116,14 +116,13 @@ impl Change {
 
     /// Ends a round: waits until its rows are written, and gives how many were passed over.
     pub async fn settle(&mut self, on_progress: OnProgress<'_>) -> Result<u64> {
-        let mut passed = self.writer.flush(on_progress).await?;
+        let passed = self.writer.flush(on_progress).await?;
         if self.writer.lost_track() {
             return Err(Code::Conflict.error(
                 "other calls changed some of the rows first, and the server is too old to say what \
                  became of them; upgrade the server",
             ));
         }
-        passed.sort_unstable();
         let (since, races) = (self.read_at, self.races + 1);
         let missed = |positions: &[u64]| Missed { positions: positions.to_vec(), since, races };
         self.missed.extend(passed.chunks(limits::BATCH_ROWS).map(missed));
@@ -161,6 +160,7 @@ impl Change {
             if let Some((_, range)) = &self.selection.range {
                 found = found.within(reader.index(), range);
             }
+            let found = self.selection.meeting_conditions(found);
             if !found.is_empty() {
                 self.read_at(reader.snapshot);
                 self.retrying = true;

@@ -1,6 +1,7 @@
 //! A selection's rows, in batches, and the tokens that resume it.
 
 use super::reader::Reader;
+use super::resorted::{Resorted, SortFields};
 use super::sorted::{Sorted, rekeyed};
 use super::unsorted::Unsorted;
 use super::{Found, Order, Selection};
@@ -11,6 +12,7 @@ use crate::{Code, Error, Result};
 
 /// Reads a selection at one position of the log. Dropping it frees the server's state.
 pub struct Cursor {
+    selection: Selection,
     reader: Reader,
     /// Says which query this is, so that a token fits no other.
     identity: Vec<u8>,
@@ -23,6 +25,7 @@ pub struct Cursor {
 enum Rows {
     Sorted(Box<Sorted>),
     Unsorted(Box<Unsorted>),
+    Resorted(Box<Resorted>),
 }
 
 impl Selection {
@@ -30,7 +33,30 @@ impl Selection {
     pub fn cursor(&self, order: Order, after: Option<&str>) -> Result<Cursor> {
         self.check_order(order)?;
         let reader = self.reader()?;
-        let mut identity = vec![order as u8];
+        let rows = Rows::new(&reader, self.key_range(), order);
+        self.cursor_of(reader, rows, vec![order as u8], after)
+    }
+
+    /// As [`Self::cursor`], in the order of these fields.
+    pub(super) fn cursor_by(&self, fields: &SortFields, after: Option<&str>) -> Result<Cursor> {
+        // It starts with a byte that no `Order` has.
+        let mut identity = vec![3];
+        varint::put(&mut identity, fields.len() as u64);
+        for (column, direction) in fields {
+            varint::put(&mut identity, column.name().len() as u64);
+            identity.extend(column.name().bytes().chain([*direction as u8]));
+        }
+        let rows = Rows::Resorted(Box::new(Resorted::new(self, fields.clone())));
+        self.cursor_of(self.reader()?, rows, identity, after)
+    }
+
+    fn cursor_of(
+        &self,
+        reader: Reader,
+        rows: Rows,
+        mut identity: Vec<u8>,
+        after: Option<&str>,
+    ) -> Result<Cursor> {
         if let Some((field, range)) = &self.range {
             for part in
                 [Some(field.as_bytes()), Some(&range.lo), range.hi.as_deref()].into_iter().flatten()
@@ -39,8 +65,8 @@ impl Selection {
                 identity.extend_from_slice(part);
             }
         }
-        let rows = Rows::new(&reader, self.range.as_ref().map(|(_, range)| range.clone()), order);
-        let mut cursor = Cursor { reader, identity, rows, ahead: None, failed: None };
+        let mut cursor =
+            Cursor { selection: self.clone(), reader, identity, rows, ahead: None, failed: None };
         match after {
             Some(token) if split_token(token)?.0 > cursor.reader.opened.target.epoch => {
                 cursor.ahead = Some(token.into());
@@ -99,9 +125,18 @@ impl Cursor {
             self.reader.move_to(opened)?;
             self.resume(&token)?;
         }
-        match &mut self.rows {
-            Rows::Sorted(rows) => rows.next(&mut self.reader, want, on_progress).await,
-            Rows::Unsorted(rows) => rows.next(&mut self.reader, want, on_progress).await,
+        loop {
+            let reader = &mut self.reader;
+            let found = match &mut self.rows {
+                Rows::Sorted(rows) => rows.next(reader, want, on_progress).await?,
+                Rows::Unsorted(rows) => rows.next(reader, want, on_progress).await?,
+                // It has applied the conditions before sorting.
+                Rows::Resorted(rows) => return rows.next(reader, want, on_progress).await,
+            };
+            match found.map(|found| self.selection.meeting_conditions(found)) {
+                Some(found) if found.is_empty() => {}
+                found => return Ok(found),
+            }
         }
     }
 
@@ -125,12 +160,14 @@ impl Cursor {
             .get(row)
             .ok_or_else(|| Code::InvalidValue.error("the batch has no such row"))?;
         let mut state = Vec::new();
-        if let Rows::Sorted(_) = self.rows {
-            let index = self.reader.index();
-            state.extend_from_slice(&found.labels[row * index.width()..][..index.width()]);
-            index.key(found.rows.get(row), &mut state);
-        } else {
-            varint::put(&mut state, position);
+        match &self.rows {
+            Rows::Sorted(_) => {
+                let index = self.reader.index();
+                state.extend_from_slice(&found.labels[row * index.width()..][..index.width()]);
+                index.key(found.rows.get(row), &mut state);
+            }
+            Rows::Unsorted(_) => varint::put(&mut state, position),
+            Rows::Resorted(rows) => rows.push_key(found.rows.get(row), position, &mut state),
         }
         let opened = &self.reader.opened;
         let sealed =
@@ -151,6 +188,7 @@ impl Cursor {
                     state.split_at_checked(index.width()).ok_or_else(foreign_token)?;
                 rows.resume_after(index, key, label);
             }
+            Rows::Resorted(rows) => rows.resume_after(state),
             Rows::Unsorted(rows) => {
                 rows.resume_after(varint::take(&mut &state[..]).ok_or_else(foreign_token)?);
             }

@@ -10,8 +10,9 @@
 //! execution.outcome()
 //! ```
 
+use super::aggregate::Aggregation;
 use super::change::Change;
-use super::{Cursor, Found, Patch, Selection};
+use super::{Cursor, Found, Patch, Selection, Totals};
 use crate::client::{Link, OnProgress};
 use crate::{Code, Error, Result};
 use std::sync::Arc;
@@ -40,6 +41,7 @@ pub(super) enum Sink {
         size: u64,
         token: Option<String>,
     },
+    Totals(Box<Aggregation>),
     Change(Box<Change>),
 }
 
@@ -55,6 +57,8 @@ pub struct Execution {
     link: Link,
     supply: Supply,
     sink: Sink,
+    /// Whether the caller needs to see the rows. If not, all are kept without an offer.
+    offers: bool,
     limit: Option<u64>,
     /// The rows that count towards the limit.
     kept: u64,
@@ -74,25 +78,21 @@ impl Execution {
         cursor: Cursor,
         limit: Option<u64>,
         sink: Sink,
+        offers: bool,
     ) -> Self {
-        Self::new(selection, Supply::Cursor(Box::new(cursor)), limit, sink)
+        Self { offers, ..Self::new(selection, Supply::Cursor(Box::new(cursor)), limit, sink) }
     }
 
     fn new(selection: &Selection, supply: Supply, limit: Option<u64>, sink: Sink) -> Self {
         let link = selection.collection.link().clone();
-        Self { link, supply, sink, limit, kept: 0, offered: None, unjudged: None }
+        Self { link, supply, sink, offers: false, limit, kept: 0, offered: None, unjudged: None }
     }
 
     /// Acts on the rows that were kept, and offers more unless the run is over.
     pub async fn next(&mut self, on_progress: OnProgress<'_>) -> Result<Option<Offer>> {
-        match self.advance(on_progress).await {
-            Ok(found) => Ok(found.map(|found| {
-                let room =
-                    self.room().map_or(found.len(), |room| room.min(found.len() as u64) as _);
-                let found = self.offered.insert((Arc::new(found), 0)).0.clone();
-                Offer { found, room }
-            })),
+        match self.next_offer(on_progress).await {
             Err(error) => Err(self.abandon(error).await),
+            offer => offer,
         }
     }
 
@@ -108,6 +108,7 @@ impl Execution {
         };
         match (&mut self.sink, &self.supply) {
             (Sink::Change(change), _) => change.add(found, row, patch)?,
+            (Sink::Totals(totals), _) => totals.add(found.rows.get(row))?,
             (Sink::Page { size, token }, Supply::Cursor(cursor)) if self.kept + 1 == *size => {
                 *token = Some(cursor.token(found, row)?);
             }
@@ -128,6 +129,11 @@ impl Execution {
         }
     }
 
+    /// The result of an aggregate, once [`Self::next`] has given `None`.
+    pub fn take_totals(&mut self) -> Vec<Totals> {
+        if let Sink::Totals(totals) = &mut self.sink { totals.finish() } else { Vec::new() }
+    }
+
     /// Gives up because of `error`. A change waits for its batches in flight, and adds their count.
     pub async fn abandon(&mut self, error: Error) -> Error {
         self.supply = Supply::Exhausted;
@@ -135,6 +141,18 @@ impl Execution {
             Sink::Change(change) => change.abandon(error).await,
             _ => error,
         }
+    }
+
+    async fn next_offer(&mut self, on_progress: OnProgress<'_>) -> Result<Option<Offer>> {
+        while let Some(found) = self.advance(on_progress).await? {
+            let room = self.room().map_or(found.len(), |room| room.min(found.len() as u64) as _);
+            let found = self.offered.insert((Arc::new(found), 0)).0.clone();
+            if self.offers {
+                return Ok(Some(Offer { found, room }));
+            }
+            (0..room).try_for_each(|row| self.keep(row, None))?;
+        }
+        Ok(None)
     }
 
     fn room(&self) -> Option<u64> {

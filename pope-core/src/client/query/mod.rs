@@ -4,6 +4,7 @@
 //! [`Execution`] takes batches of [`Found`] rows from a [`Cursor`], which sorts them in the client.
 //! Under all of them a `Reader` makes the calls, at one snapshot, and takes part in the paper's Split.
 
+mod aggregate;
 mod change;
 mod concealed;
 mod count;
@@ -14,12 +15,14 @@ mod patch;
 mod plan;
 mod quantile;
 mod reader;
+mod resorted;
 mod seen;
 mod selector;
 mod sort_buffer;
 mod sorted;
 mod unsorted;
 
+pub use aggregate::{Aggregate, Totals};
 pub use cursor::Cursor;
 pub use execution::{Execution, Offer, Outcome};
 pub use found::Found;
@@ -29,7 +32,7 @@ pub(in crate::client) use seen::Seen;
 
 use super::{Collection, OnProgress};
 use crate::protocol::{Leakage, Request};
-use crate::schema::{Bounds, KeyRange};
+use crate::schema::{Bounds, KeyRange, RowTest};
 use crate::{Code, Result};
 use reader::Reader;
 
@@ -51,6 +54,8 @@ pub struct Selection {
     collection: Collection,
     /// An indexed field and a range of it, or else every row.
     range: Option<(String, KeyRange)>,
+    /// Applied in the client, to the rows of the range.
+    conditions: Vec<RowTest>,
 }
 
 /// A row as the server stores it.
@@ -85,11 +90,15 @@ impl std::ops::Deref for IndexLeakage {
 impl Collection {
     pub fn select(&self, field: &str, bounds: &Bounds<'_>) -> Result<Selection> {
         let range = self.opened().schema.index(field)?.range(bounds)?;
-        Ok(Selection { collection: self.clone(), range: Some((field.into(), range)) })
+        Ok(Selection {
+            collection: self.clone(),
+            range: Some((field.into(), range)),
+            conditions: Vec::new(),
+        })
     }
 
     pub fn scan(&self) -> Selection {
-        Selection { collection: self.clone(), range: None }
+        Selection { collection: self.clone(), range: None, conditions: Vec::new() }
     }
 
     /// What the server has been shown of a field's order. Of a tree, that is by its own account.
@@ -144,7 +153,7 @@ async fn peek(reader: &mut Reader, most: u64) -> Result<Vec<StoredRow>> {
 }
 
 impl Selection {
-    /// The number of rows, from subtree counts and the leaves at the two ends.
+    /// The number of rows in the range, from subtree counts and the leaves at its two ends.
     pub async fn count(&self, on_progress: OnProgress<'_>) -> Result<u64> {
         let mut reader = self.reader()?;
         let Some((_, range)) = &self.range else { return reader.count_all().await };
@@ -156,6 +165,18 @@ impl Selection {
             .count_between(vec![Some(range.lo.clone()), range.hi.clone()], on_progress)
             .await?;
         Ok(counts[0])
+    }
+
+    fn key_range(&self) -> Option<KeyRange> {
+        self.range.as_ref().map(|(_, range)| range.clone())
+    }
+
+    fn meeting_conditions(&self, found: Found) -> Found {
+        if self.conditions.is_empty() {
+            return found;
+        }
+        let mut key = Vec::new();
+        found.only(|_, row| self.conditions.iter().all(|test| test.passes(row, &mut key)))
     }
 
     fn check_order(&self, order: Order) -> Result<()> {
