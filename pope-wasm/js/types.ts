@@ -11,6 +11,8 @@ interface Column<Type, Index> {
   readonly nullable?: boolean | undefined;
   /** Whether the field can be queried. An index reveals order as it is used. */
   readonly index?: Index | undefined;
+  /** It goes inside `index`. */
+  readonly conceal?: never;
 }
 
 /** With a granularity, in the field's own unit, the index leaves the values of one granule in random order. */

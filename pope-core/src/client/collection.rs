@@ -201,6 +201,12 @@ impl Collection {
             return Err(self.link().breach(error));
         }
         let fresh = Opened::new(self.name(), info.id, &info.current, secret)?;
+        // A rekey cannot lift concealment, so this is the header of one that the server kept back.
+        if known.schema.concealed().any(|field| !fresh.schema.conceals(field)) {
+            let error =
+                Code::Integrity.error("the server gave a header that no longer conceals an index");
+            return Err(self.link().breach(error));
+        }
         let mut opened = lock(&self.0.opened);
         // Replies to concurrent calls can be handled in any order.
         if fresh.target.epoch > opened.target.epoch

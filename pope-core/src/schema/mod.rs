@@ -142,7 +142,10 @@ impl Schema {
             match (self.conceals(&field.name), given.conceals(&field.name)) {
                 (true, false) => return Err(mismatch(field, "is concealed in the stored schema")),
                 (false, true) => {
-                    return Err(mismatch(field, "is not concealed in the stored schema"));
+                    // Opening with no definition would reveal the order that the caller means to hide.
+                    let why = "is not concealed in the stored schema; conceal it with rekey, or if it \
+                               has been, the server has gone back in time";
+                    return Err(Code::SchemaMismatch.error(about(&field.name, why)));
                 }
                 _ => {}
             }

@@ -250,3 +250,66 @@ async fn a_server_that_asks_for_a_comparison_or_withholds_a_row_is_refused() {
     })
     .await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_repeated_label_is_refused_only_after_the_last_frame() {
+    let (wire, collection) = client(&Pair::new(8), Options::default()).await;
+    insert_numbers(&collection, 0..20_000, 0).await.unwrap();
+    wire.record();
+    let mut frames = 0..;
+    wire.on_reply(move |_, reply| {
+        if frames.next() == Some(0) {
+            alter_labels(reply, |labels| labels.copy_within(..32, 64));
+        }
+        Verdict::Pass
+    });
+    assert!(failure(count(&collection, 0, 1).await).message().contains("label twice"));
+    sleep(10).await;
+    let taken = wire.requests().iter().filter(|(_, sent)| *sent == Request::More).count();
+    assert_eq!(taken + 1, wire.replies().len());
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_pass_over_a_streamed_index_must_bring_the_same_labels() {
+    let (wire, collection) = client(&Pair::new(9), streaming()).await;
+    insert_numbers(&collection, 0..50, 0).await.unwrap();
+    count(&collection, 0, 1).await.unwrap();
+    let mut passes = 0..;
+    wire.on_reply(move |_, reply| {
+        if passes.next() == Some(1) {
+            alter_labels(reply, |labels| labels.copy_within(..32, 64));
+        }
+        Verdict::Pass
+    });
+    let error = failure(collection.quantile("n", 0.5, QUIET).await);
+    assert!(error.message().contains("other labels"), "{error}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_later_epoch_that_the_server_kept_back_cannot_bring_the_tree_back() {
+    let pair = Pair::new(10);
+    let wire = pair.wire();
+    let owner = numbers(&wire.connect(Options::default()).await.unwrap()).await;
+    insert_numbers(&owner, 0..100, 0).await.unwrap();
+    // On one branch of its history the server lets two plain rekeys through, and then goes back.
+    let before = pair.setup.store.back_up();
+    let plain = numbers(&pair.connect().await).await;
+    for _ in 0..2 {
+        plain.rekey(RekeyOptions::default(), QUIET).await.unwrap();
+    }
+    let kept_back = pair.setup.store.back_up();
+    pair.setup.store.restore(&before);
+    pair.restart();
+    let schema = Some(concealing(definition(numbered_fields(), None), ["n"]).schema);
+    owner.rekey(RekeyOptions { schema, ..RekeyOptions::default() }, QUIET).await.unwrap();
+
+    pair.setup.store.restore(&kept_back);
+    pair.restart();
+    wire.record();
+    let error = failure(count(&owner, 10, 20).await);
+    assert!(
+        error.code() == Code::Integrity && error.message().contains("no longer conceals"),
+        "{error}"
+    );
+    assert!(!wire.requests().iter().any(|(_, sent)| matches!(sent, Request::Search(_))));
+}

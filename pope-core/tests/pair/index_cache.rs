@@ -3,8 +3,10 @@
 use crate::concealed::{concealed_numbers, count};
 use crate::support::*;
 use futures_util::future::BoxFuture;
-use pope_core::client::query::Plan;
+use pope_core::Code;
+use pope_core::client::query::{Order, Plan};
 use pope_core::client::{Collection, IndexCache, Options, RekeyOptions};
+use pope_core::protocol::Reply;
 use pope_core::schema::Bounds;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
@@ -145,4 +147,29 @@ async fn a_cache_that_never_answers_delays_a_query_and_does_not_fail_it() {
     let pair = Pair::new(4);
     filled(&pair).await;
     assert_eq!(visit(&pair, Arc::new(Stuck)).await, (100, ROWS));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cache_that_a_server_has_poisoned_is_emptied_when_the_lie_comes_out() {
+    let (pair, shelf) = (Pair::new(6), Arc::new(Shelf::default()));
+    filled(&pair).await;
+    let options = || Options { index_cache: Some(shelf.clone()), ..Options::default() };
+    let liar = pair.wire();
+    let victim = concealed_numbers(&liar.connect(options()).await.unwrap()).await;
+    liar.on_reply(|_, reply| {
+        if let Reply::Rows(rows) = reply {
+            rows.batch.labels =
+                [&rows.batch.labels[32..], &rows.batch.labels[..32]].concat().into();
+        }
+        Verdict::Pass
+    });
+    count(&victim, 0, 100).await.unwrap();
+
+    let first_row = async || {
+        let collection = concealed_numbers(&pair.wire().connect(options()).await.unwrap()).await;
+        let all = collection.select("n", &Bounds::new()).unwrap();
+        all.cursor(Order::Ascending, None)?.next(Some(1), QUIET).await
+    };
+    assert_eq!(failure(first_row().await).code(), Code::Integrity);
+    assert!(first_row().await.unwrap().is_some());
 }

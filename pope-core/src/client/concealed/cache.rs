@@ -77,7 +77,7 @@ impl Cache {
         (saved.since == whole.snapshot).then_some(())?;
         let mut builder = Builder::new(whole, &saved.deleted, source.link).await;
         for chunk in Records::chunks_of(source.index.width(), records, 4096)? {
-            builder.add(&Vec::from_iter(chunk.iter())).ok()?;
+            builder.add(&Vec::from_iter(chunk.iter()));
             source.link.pause().await;
         }
         Some((builder.finish(saved.latest, source.link).await.ok()?, saved))
@@ -116,6 +116,12 @@ impl Cache {
     /// can be the very one that they start from, and they would then spoil it at every load.
     pub(super) async fn forget_changes(&self, source: Source<'_>) {
         self.patiently(source, self.store.set(Part::Changes.name(source), Vec::new())).await;
+    }
+
+    /// Empties both entries.
+    pub(super) async fn forget(&self, source: Source<'_>) {
+        self.patiently(source, self.store.set(Part::Whole.name(source), Vec::new())).await;
+        self.forget_changes(source).await;
     }
 
     async fn read(&self, source: Source<'_>, part: Part, memory: usize) -> Option<CacheEntry> {

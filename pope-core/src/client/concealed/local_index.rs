@@ -133,7 +133,7 @@ impl Builder {
     }
 
     /// Takes in a frame's worth of labels, with their positions.
-    pub fn add(&mut self, records: &[(&[u8], u64)]) -> Result<()> {
+    pub fn add(&mut self, records: &[(&[u8], u64)]) {
         let starts: Vec<u128> = records.iter().map(|(label, _)| prefix(label)).collect();
         let (places, mut full) = (fences_up_to(&self.fences, &starts), Vec::new());
         let most_bytes = MOST_UNSORTED * Records::stride(self.width);
@@ -153,31 +153,35 @@ impl Builder {
         }
         // A split moves the buckets after it.
         full.sort_unstable();
-        full.into_iter().rev().try_for_each(|at| self.split(at))
+        full.into_iter().rev().for_each(|at| self.split(at));
     }
 
     pub async fn finish(self, snapshot: Snapshot, link: &Link) -> Result<LocalIndex> {
-        let mut chunks = Vec::<Arc<Records>>::new();
+        let (mut chunks, mut refusal) = (Vec::<Arc<Records>>::new(), Ok(()));
         for (at, mut bucket) in self.buckets.into_iter().enumerate() {
             // Deletes leave small chunks behind, which join their neighbours.
             let is_small = |last: &mut Arc<Records>| last.len() + bucket.sorted.len() < CHUNK / 2;
             if let Some(last) = chunks.pop_if(is_small) {
                 last.iter().for_each(|(label, position)| bucket.unsorted.push(label, position));
             }
-            chunks.extend(bucket.chunks()?);
+            match bucket.chunks() {
+                Ok(more) => chunks.extend(more),
+                Err(error) => refusal = Err(error),
+            }
             if at % 16 == 15 {
                 link.pause().await;
             }
         }
-        Ok(LocalIndex::of(snapshot, self.width, chunks))
+        refusal.map(|()| LocalIndex::of(snapshot, self.width, chunks))
     }
 
-    fn split(&mut self, at: usize) -> Result<()> {
-        let chunks = self.buckets[at].chunks()?;
+    /// A bucket with a repeated label stays as it is, for [`Self::finish`] to refuse. To stop at the
+    /// label that fills it would tell the server that the two are neighbours.
+    fn split(&mut self, at: usize) {
+        let Ok(chunks) = self.buckets[at].chunks() else { return };
         self.fences.splice(at..at, chunks[1..].iter().map(|chunk| prefix(chunk.label(0))));
         let bucket = |sorted| Bucket { sorted, unsorted: Records::new(self.width) };
         self.buckets.splice(at..=at, chunks.into_iter().map(bucket));
-        Ok(())
     }
 }
 

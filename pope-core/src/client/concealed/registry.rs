@@ -6,7 +6,7 @@ use super::local_index::{Builder, grow_heap};
 use super::{LocalIndex, Records};
 use crate::client::link::rules::miscounted;
 use crate::client::{OnProgress, Phase};
-use crate::protocol::CollectionId;
+use crate::protocol::{CollectionId, TreeKey};
 use crate::sync::lock;
 use crate::{Code, Result, Retry};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
@@ -22,6 +22,8 @@ pub(in crate::client) struct LocalIndexes {
 struct Entry {
     /// The collection, its key epoch, and the index's number.
     id: (CollectionId, u32, u8),
+    /// Whoever makes a collection chooses its id, so only a key tells one from its impostor.
+    key: TreeKey,
     /// Its share of the memory.
     bytes: AtomicU64,
     /// Set while the index is known not to fit even alone.
@@ -108,6 +110,13 @@ impl LocalIndexes {
         }
     }
 
+    /// Throws away what is kept of an index whose server has broken a rule. Its lies may be in there.
+    pub async fn distrust(&self, source: Source<'_>) {
+        if let Some(cache) = &self.cache {
+            cache.forget(source).await;
+        }
+    }
+
     /// Notes how many rows a streamed index has, so that it is kept again once it fits.
     pub fn streamed(&self, source: Source<'_>, rows: u64) {
         if bytes_of(source, rows) <= self.memory as u64 {
@@ -127,15 +136,16 @@ impl LocalIndexes {
         if !self.make_room(entry, bytes_of(source, rows)) {
             return Ok(CaughtUp::TooLarge);
         }
-        let (mut deleted, mut builder) = (Vec::new(), None);
+        let (mut deleted, mut added, mut builder) = (Vec::new(), 0, None);
         while let Some(changes) = feed.next(Phase::Index, on_progress).await? {
             deleted.extend_from_slice(&changes.deleted);
+            added += changes.added().len() as u64;
             if builder.is_none() && changes.added().len() > 0 {
                 builder = Some(Builder::new(last, &deleted, source.link).await);
             }
             if let Some(builder) = &mut builder {
                 grow_heap();
-                builder.add(&Vec::from_iter(changes.added()))?;
+                builder.add(&Vec::from_iter(changes.added()));
             }
         }
         let builder = match builder {
@@ -143,20 +153,26 @@ impl LocalIndexes {
             None => Builder::new(last, &deleted, source.link).await,
         };
         let index = builder.finish(feed.snapshot, source.link).await?;
-        Ok(if index.len() == rows { CaughtUp::Index(index, deleted) } else { CaughtUp::Misfit })
+        let all_were_there = last.len() + added == rows + deleted.len() as u64;
+        Ok(if index.len() == rows && all_were_there {
+            CaughtUp::Index(index, deleted)
+        } else {
+            CaughtUp::Misfit
+        })
     }
 
     /// The index's entry, as the most recently used. Those of the collection's older epochs go.
     fn entry(&self, source: Source<'_>) -> Arc<Entry> {
         let target = &source.opened.target;
         let id = (target.id, target.epoch, source.index.number());
+        let key = source.opened.tree_keys[usize::from(id.2)].clone();
         let mut entries = lock(&self.entries);
         entries.retain(|entry| entry.id.0 != target.id || entry.id.1 >= target.epoch);
-        let entry = match entries.iter().position(|entry| entry.id == id) {
+        let entry = match entries.iter().position(|entry| entry.key == key) {
             Some(at) => entries.remove(at),
             None => {
                 let (bytes, too_large, begun, state) = Default::default();
-                Arc::new(Entry { id, bytes, too_large, begun, state })
+                Arc::new(Entry { id, key, bytes, too_large, begun, state })
             }
         };
         entries.push(entry.clone());

@@ -151,7 +151,10 @@ impl Asked {
             return Err(broken("sent more rows than were asked for"));
         }
         let possible = summary.counts.iter().chain([&summary.snapshot.rows]);
-        if summary.counts.len() != self.counts || possible.max() > Some(&MOST_POSITIONS) {
+        if summary.counts.len() != self.counts
+            || summary.snapshot.deletes > summary.snapshot.rows
+            || possible.max() > Some(&MOST_POSITIONS)
+        {
             return Err(miscounted());
         }
         Ok(())

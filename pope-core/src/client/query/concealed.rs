@@ -5,7 +5,7 @@
 //! not depend on a query's bounds or rank, or on any value.
 
 use super::reader::Reader;
-use super::selector::{Selected, Selector};
+use super::selector::{Selected, Selector, random_bits};
 use crate::Result;
 use crate::client::concealed::feed::{Feed, Source};
 use crate::client::concealed::{LocalIndex, Records};
@@ -23,7 +23,8 @@ pub(super) enum Labels {
     NotYetAsked,
     Local(Arc<LocalIndex>),
     /// They do not fit in memory, so each use reads them all from the server.
-    Streamed,
+    /// Once they have come, this is the sum of their random bits, which every later pass must match.
+    Streamed(Option<u128>),
 }
 
 /// The rows that a query is fetching, by ascending position.
@@ -179,7 +180,7 @@ impl Reader {
         }
         let (mut selector, mut found) =
             (Selector::new(self.index().width(), self.sort_memory()), None);
-        // A rank near an end may be found early. Stopping then would tell the server so.
+        // A rank near an end may be found early. Stopping then, or at a failure, would tell the server so.
         for _ in 0..selector.passes_for(rows) {
             selector.begin();
             self.stream(on_progress, |label, _| {
@@ -189,8 +190,7 @@ impl Reader {
             .await?;
             match selector.conclude(rank - 1) {
                 Selected::Label(label) => found = Some(label),
-                Selected::Closer => {}
-                Selected::Impossible => break,
+                Selected::Closer | Selected::Impossible => {}
             }
         }
         found.ok_or_else(miscounted)
@@ -285,10 +285,20 @@ impl Reader {
         let mut feed = Feed::open(source, Snapshot::default(), self.snapshot).await?;
         self.snapshot = Some(feed.snapshot);
         collection.queries().local_indexes.streamed(source, feed.live_rows());
+        let mut sum = 0;
         while let Some(changes) = feed.next(Phase::Stream, on_progress).await? {
-            changes.added().try_for_each(|(label, position)| visit(label, position))?;
+            for (label, position) in changes.added() {
+                sum += u128::from(random_bits(label));
+                visit(label, position)?;
+            }
         }
-        Ok(())
+        // With other labels in each pass, whether the query fails would be a comparison of them.
+        match std::mem::replace(&mut self.labels, Labels::Streamed(Some(sum))) {
+            Labels::Streamed(Some(first)) if first != sum => {
+                Err(broken("sent other labels for the same snapshot"))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The local index at the query's snapshot, which the first use catches up and fixes.
@@ -307,7 +317,7 @@ impl Reader {
                 }
             };
             self.snapshot = current.as_ref().map(|index| index.snapshot).or(self.snapshot);
-            self.labels = current.map_or(Labels::Streamed, Labels::Local);
+            self.labels = current.map_or(Labels::Streamed(None), Labels::Local);
         }
         Ok(if let Labels::Local(index) = &self.labels { Some(index.clone()) } else { None })
     }

@@ -1,6 +1,7 @@
 //! One query's calls to the server. They all read at the same position of the log.
 
 use super::concealed::{Fetch, Labels};
+use crate::client::concealed::feed::Source;
 use crate::client::interval::Interval;
 use crate::client::link::Incoming;
 use crate::client::link::rules::{Frame, broken};
@@ -73,7 +74,13 @@ impl Reader {
     pub async fn recover(&mut self, error: Error) -> Result<()> {
         (self.incoming, self.fetch) = (None, None);
         if error.code() == Code::Integrity {
-            return Err(self.link().breach(error));
+            let error = self.link().breach(error);
+            if self.is_concealed() {
+                let source =
+                    Source { link: self.link(), opened: &self.opened, index: self.index() };
+                self.collection.queries().local_indexes.distrust(source).await;
+            }
+            return Err(error);
         }
         if error.retry() != Retry::Reopen {
             return self.collection.link().retry(&mut self.failures, error).await;

@@ -100,9 +100,12 @@ impl Selector {
         }
     }
 
-    /// A label ends in at least 63 random bits, so they can stand in for a draw.
     fn is_sampled(&self, label: &[u8]) -> bool {
-        let last = label.last_chunk().expect("a label has at least one block");
-        u64::from_be_bytes(*last).trailing_zeros() >= self.level
+        random_bits(label).trailing_zeros() >= self.level
     }
+}
+
+/// The end of a plaintext label. At least 63 of these bits are random, and unknown to the server.
+pub(super) fn random_bits(label: &[u8]) -> u64 {
+    u64::from_be_bytes(*label.last_chunk().expect("a label has at least one block"))
 }

@@ -26,7 +26,7 @@ use super::interval::Interval;
 use super::{Call, OnProgress, Opened, Phase, Progress};
 use crate::protocol::{
     Bytes, Direction, Goal, Hint, Labels, PivotName, Reply, Request, Routes, Search, Snapshot,
-    Step, Take, varint,
+    Step, Take, TreeKey, varint,
 };
 use crate::schema::Index;
 use crate::{Result, limits};
@@ -98,7 +98,7 @@ impl Split {
     /// The request that starts an attempt. It names known pivots around each endpoint.
     pub fn request(&self, tree: RemoteTree<'_>, snapshot: Option<Snapshot>, from: u64) -> Request {
         let hint = |(endpoint, hint): (&Vec<u8>, &Option<Hint>)| {
-            hint.unwrap_or_else(|| tree.pivots.hint(tree.id(), endpoint))
+            hint.unwrap_or_else(|| tree.pivots.hint(tree.key(), endpoint))
         };
         Request::Search(Search {
             target: tree.opened.target.clone(),
@@ -156,7 +156,7 @@ impl Split {
         let orders = guard.begin_step(opener, &step)?;
         let learnt = guard.learnt(&step);
         tree.budget.charge(&learnt)?;
-        tree.pivots.learn(tree.id(), step.tree, &learnt);
+        tree.pivots.learn(tree.key(), step.tree, &learnt);
         call.link().count_labels(learnt.iter().map(|node| node.pivots.len() as u64).sum());
         let mut endpoints = Vec::new();
         guard.endpoint_slots().for_each(|slot| varint::put(&mut endpoints, slot as u64));
@@ -187,8 +187,8 @@ impl Split {
     }
 }
 
-impl RemoteTree<'_> {
-    fn id(self) -> pivot_cache::IndexId {
-        (self.opened.target.id, self.opened.target.epoch, self.index.number())
+impl<'a> RemoteTree<'a> {
+    fn key(self) -> &'a TreeKey {
+        &self.opened.tree_keys[usize::from(self.index.number())]
     }
 }

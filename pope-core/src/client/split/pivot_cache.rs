@@ -2,13 +2,10 @@
 
 use super::guard::Learnt;
 use crate::client::lock;
-use crate::protocol::{CollectionId, Hint, PivotName};
+use crate::protocol::{Hint, PivotName, TreeKey};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Bound::{self, Excluded, Included, Unbounded};
 use std::sync::Mutex;
-
-/// An index of a collection, in one key epoch.
-pub(super) type IndexId = (CollectionId, u32, u8);
 
 /// Remembers up to `capacity` pivots, and starts afresh when it is full.
 pub(in crate::client) struct PivotCache {
@@ -17,7 +14,8 @@ pub(in crate::client) struct PivotCache {
 }
 
 struct Cached {
-    index: IndexId,
+    /// It stands for one index of one collection, in one key epoch.
+    index: TreeKey,
     tree: u64,
     /// By plaintext.
     pivots: BTreeMap<Box<[u8]>, PivotName>,
@@ -31,9 +29,9 @@ impl PivotCache {
     }
 
     /// The nearest known pivots on either side of an endpoint.
-    pub(super) fn hint(&self, index: IndexId, endpoint: &[u8]) -> Hint {
+    pub(super) fn hint(&self, index: &TreeKey, endpoint: &[u8]) -> Hint {
         let trees = lock(&self.trees);
-        let Some(cached) = trees.iter().find(|cached| cached.index == index) else {
+        let Some(cached) = trees.iter().find(|cached| cached.index == *index) else {
             return Hint::default();
         };
         let names = |range: (Bound<&[u8]>, Bound<&[u8]>)| {
@@ -46,17 +44,22 @@ impl PivotCache {
     }
 
     /// Takes in the pivots of a step of the tree with this id.
-    pub(super) fn learn(&self, index: IndexId, tree: u64, nodes: &[Learnt<'_>]) {
+    pub(super) fn learn(&self, index: &TreeKey, tree: u64, nodes: &[Learnt<'_>]) {
         let mut trees = lock(&self.trees);
         let added = nodes.iter().map(|node| node.pivots.len()).sum::<usize>();
         let full =
             trees.iter().map(|cached| cached.pivots.len()).sum::<usize>() + added > self.capacity;
-        trees.retain(|cached| !full && (cached.index != index || cached.tree == tree));
+        trees.retain(|cached| !full && (cached.index != *index || cached.tree == tree));
         if added > self.capacity {
             return;
         }
-        let at = trees.iter().position(|cached| cached.index == index).unwrap_or_else(|| {
-            trees.push(Cached { index, tree, pivots: BTreeMap::new(), nodes: BTreeSet::new() });
+        let at = trees.iter().position(|cached| cached.index == *index).unwrap_or_else(|| {
+            trees.push(Cached {
+                index: index.clone(),
+                tree,
+                pivots: BTreeMap::new(),
+                nodes: BTreeSet::new(),
+            });
             trees.len() - 1
         });
         let Cached { pivots: cached, nodes: known, .. } = &mut trees[at];
