@@ -86,7 +86,9 @@ async fn damage(
     let (checkpoint, mut changes) = (store.read_tree(tree).await?, Changes::default());
     match record {
         Record::Catalog => {
-            store.swap_entry(entry.key, entry.version, None, edited(0, &entry.record), entry.mark).await?;
+            store
+                .swap_entry(entry.key, entry.version, None, edited(0, &entry.record), entry.mark)
+                .await?;
         }
         Record::Labels { deletes, count } => {
             let number = if deletes { Lane::DELETES } else { 1 };
@@ -122,7 +124,14 @@ async fn replace_page(
     let count = count.map_or(old.count, |count| count.replacing(old.count.into()) as u32);
     let labels = rewrap(count.into(), &old.labels, labels);
     let rows = rewrap(u32::from_le_bytes(*labels.last_chunk().unwrap()).into(), &old.rows, rows);
-    store.swap_pages(lane, &[old.info()], vec![Page { first: 0, count, labels, rows }], Mark::default()).await?;
+    store
+        .swap_pages(
+            lane,
+            &[old.info()],
+            vec![Page { first: 0, count, labels, rows }],
+            Mark::default(),
+        )
+        .await?;
     Ok(())
 }
 

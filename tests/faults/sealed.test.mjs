@@ -1,7 +1,6 @@
 // Sealed trees, seen from the data folder, the logs, the metrics and the commands.
 
 import assert from "node:assert/strict";
-import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
 import { tempFolder } from "../support/server.mjs";
@@ -31,7 +30,7 @@ function copiedLabels(folder, stored) {
 }
 
 for (const crash of [false, true]) {
-  test(`the clear tree is in no file after a takeover and ${crash ? "a crash and compaction" : "a moment"}`, async (t) => {
+  test(`a tree that was taken over is in no file after ${crash ? "a crash and compaction" : "a moment"}`, async (t) => {
     const server = await serve(t);
     const old = await openKeyless(t, server);
     await old.table.insertMany(rows);

@@ -63,6 +63,11 @@ impl LoadedTree {
         }
     }
 
+    /// Whether the store had no tree, and nothing has been put into this one yet.
+    pub fn is_blank(&self) -> bool {
+        self.unstored && self.replaces.is_none() && self.tree.is_saved()
+    }
+
     /// Takes the tree out, and leaves this to be loaded again.
     pub fn surrender(&mut self) -> Tree {
         (self.stale, self.saved_pivots) = (true, 0);

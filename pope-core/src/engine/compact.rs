@@ -142,12 +142,12 @@ impl Collection {
                 let _lease = index.take_lease().await;
                 let sweep = async {
                     let mut locked = index.load().await?;
-                    locked.catch_up(head).await?;
                     // A sealed tree may have taken it over meanwhile.
-                    if locked.tree().pivot_positions().is_empty() && locked.loaded().version == 0 {
+                    if locked.loaded().is_blank() {
                         locked.loaded_mut().stale = true;
                         return Ok(());
                     }
+                    locked.catch_up(head).await?;
                     locked.save().await
                 };
                 contain(sweep).await?;

@@ -40,9 +40,7 @@ impl Reading {
     /// Locks the newest tree, with this reading's snapshot in it. The caller should hold a lease.
     pub async fn lock_tree<'a>(&self, index: &'a Index) -> Result<LockedTree<'a>> {
         let mut locked = index.load().await?;
-        let loaded = locked.loaded();
-        let untouched = loaded.unstored && loaded.replaces.is_none() && loaded.tree.is_saved();
-        if untouched && index.key.is_sealed() {
+        if locked.loaded().is_blank() && index.key.is_sealed() {
             let clear = TreeRef::clear(index.key.index);
             let clear = self.collection.index(self.epoch, &self.settings, &clear)?;
             locked.take_over(&clear).await.inspect_err(|_| locked.loaded_mut().stale = true)?;

@@ -447,7 +447,7 @@ impl Tree {
 
     fn new_id(&mut self) -> u64 {
         if let Some(sealing) = &mut self.sealing {
-            return sealing.new_id();
+            return sealing.new_node_id();
         }
         self.next_id += 1;
         self.next_id
@@ -471,7 +471,7 @@ fn recounted(count: u64, change: i64) -> u64 {
     count.checked_add_signed(change).unwrap_or_else(|| broken("a count is below zero"))
 }
 
-/// Where the ids of a clear tree's new records start, each time it is made or loaded. A random start
+/// Where the ids of a tree's new records start, each time it is made or loaded. A random start
 /// keeps an id from coming again with other contents, even if the store goes back in time.
 fn first_id(random: u64) -> u64 {
     1 << 61 | random >> 4

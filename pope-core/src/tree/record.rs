@@ -74,7 +74,8 @@ impl Entries {
         let parts = [&length[..], &positions, &self.labels];
         let Some(sealing) = sealing else { return format::wrap(id, &parts) };
         // An exact count would pick out the page that has lost a deleted row, or gained a new one.
-        let count = self.len().max(4).next_power_of_two().min(PAGE_BYTES / width);
+        let step = (self.len().next_power_of_two() / 4).max(4);
+        let count = self.len().next_multiple_of(step).min(PAGE_BYTES / width);
         sealing.seal_page(id, &parts, 2 + count * (POSITION_BYTES + width))
     }
 
@@ -199,17 +200,21 @@ impl Tree {
         self.sealing.iter_mut().for_each(|sealing| sealing.reseed(seed));
         // The root's record has the manifest.
         self.touch(ROOT);
+        let mut pages = Vec::new();
         for node in self.unsaved_buffers() {
             self.join_last_pages(node, &cached);
-            for at in 0..self.node(node).buffer.pages.len() {
-                if let Source::Memory(entries) = self.node(node).buffer.pages[at].source.clone() {
-                    let id = self.new_id();
-                    self.nodes[node as usize].buffer.pages[at].id = id;
-                    changes
-                        .buffers
-                        .push((id, entries.encode(id, self.width, self.sealing.as_mut())));
+            for (at, page) in self.pages(node).enumerate() {
+                if let Source::Memory(entries) = &page.source {
+                    pages.push((node, at, entries.clone()));
                 }
             }
+        }
+        self.sealing.iter_mut().for_each(|sealing| sealing.shuffle(&mut pages));
+        for (node, at, entries) in pages {
+            let id =
+                self.sealing.as_mut().map(Sealing::new_page_id).unwrap_or_else(|| self.new_id());
+            self.nodes[node as usize].buffer.pages[at].id = id;
+            changes.buffers.push((id, entries.encode(id, self.width, self.sealing.as_mut())));
         }
         changes.dead_nodes = self.unsaved.dead_nodes.clone();
         changes.dead_buffers = self.unsaved.dead_buffers.clone();
@@ -254,9 +259,10 @@ impl Tree {
         }
     }
 
-    /// Seals a copy of one of a clear tree's stored pages, and gives its id with it.
+    /// Seals a copy of one of a clear tree's stored pages, and gives its id with it. The pages must
+    /// come in a random order.
     pub fn seal_copy(&self, entries: &Entries, sealing: &mut Sealing) -> (u64, Bytes) {
-        let id = sealing.new_id();
+        let id = sealing.new_page_id();
         (id, entries.encode(id, self.width, Some(sealing)))
     }
 
@@ -270,7 +276,7 @@ impl Tree {
             if let (Kind::Internal(internal), false) =
                 (&mut self.nodes[node as usize].kind, node == ROOT)
             {
-                internal.record = sealing.new_id();
+                internal.record = sealing.new_node_id();
             }
             self.touch(node);
         }

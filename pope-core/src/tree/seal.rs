@@ -5,9 +5,11 @@
 //! ```
 //!
 //! That is the body of the usual envelope, whose checksum needs no key. Only the root has a cover.
-//! What stays in clear must not say which rows a page holds, or where it lies in the tree. So ids
-//! are random, records are written in a random order, and a size depends only on a rounded count.
+//! What stays in clear must not say which rows a page holds, or where it lies in the tree. So a
+//! checkpoint's pages are shuffled before they are numbered, nodes have random ids, records are
+//! written in the order of their ids, and a size depends only on a rounded count.
 
+use super::first_id;
 use crate::Result;
 use crate::protocol::{Bytes, Mark, TreeKey, to_bytes};
 use crate::store::format::{self, damaged};
@@ -121,6 +123,7 @@ pub struct Sealing {
     seal: Seal,
     random: StdRng,
     created: u64,
+    last_page: u64,
     /// By the id of each node but the root.
     stamps: HashMap<u64, u64>,
     /// How many pages the checkpoint has.
@@ -129,7 +132,9 @@ pub struct Sealing {
 
 impl Sealing {
     pub fn new(seal: Seal, seed: [u8; 32], created: u64) -> Self {
-        Self { seal, random: StdRng::from_seed(seed), created, stamps: HashMap::new(), pages: 0 }
+        let mut random = StdRng::from_seed(seed);
+        let last_page = first_id(random.random());
+        Self { seal, random, created, last_page, stamps: HashMap::new(), pages: 0 }
     }
 
     /// Opens all the node records of a checkpoint, and gives their plaintexts and the cover.
@@ -164,9 +169,15 @@ impl Sealing {
         self.random = StdRng::from_seed(seed);
     }
 
-    /// Every id has the same length as a varint.
-    pub(super) fn new_id(&mut self) -> u64 {
+    pub(super) fn new_node_id(&mut self) -> u64 {
         1 << 62 | self.random.random::<u64>() >> 2
+    }
+
+    /// Pages must take these in a random order. Ids that were random themselves would hide no more,
+    /// and would scatter a store's writes over all of its index.
+    pub(super) fn new_page_id(&mut self) -> u64 {
+        self.last_page += 1;
+        self.last_page
     }
 
     pub fn shuffle<T>(&mut self, items: &mut [T]) {
@@ -209,10 +220,9 @@ impl Sealing {
             changes.nodes.push((id, sealed));
         }
         // A store lays its records out, and frees them, in the order that it is given.
-        self.shuffle(&mut changes.nodes);
-        self.shuffle(&mut changes.buffers);
-        self.shuffle(&mut changes.dead_nodes);
-        self.shuffle(&mut changes.dead_buffers);
+        changes.nodes.sort_unstable_by_key(|(id, _)| *id);
+        changes.dead_nodes.sort_unstable();
+        changes.dead_buffers.sort_unstable();
     }
 
     fn sum(&self) -> u64 {
