@@ -31,7 +31,7 @@ export function drawChart(folder, title, marks, results) {
   const [across, up] = [marks.filter((mark) => Number.isInteger(steps(mark))), [0, 0.25, 0.5, 0.75, 1]];
 
   const lines = LINES.filter(({ result }) => result in results)
-    .map((line) => ({ ...line, end: y(results[line.result][marks.length - 1]) }))
+    .map((line) => ({ ...line, end: y(results[line.result].at(-1) ?? 0) }))
     .sort((a, b) => a.end - b.end);
   let nameAt = 0;
   const drawn = lines.map(({ result, name, colour, end }) => {
