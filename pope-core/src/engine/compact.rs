@@ -10,6 +10,7 @@ use crate::Result;
 use crate::protocol::TreeRef;
 use crate::store::page::{LogPage, PAGE_BYTES, PAGE_SPAN, PageWriter};
 use crate::store::{Extent, Page, PageInfo};
+use crate::sync::lock;
 use roaring::RoaringTreemap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -133,12 +134,14 @@ impl Collection {
     }
 
     /// Takes the labels of deleted rows out of the clear trees, even those that nobody queries. A
-    /// sealed tree is swept by its next query.
+    /// sealed tree is swept by its next query. So is a clear one beside it, which would never count
+    /// as idle if it were swept here.
     async fn sweep_trees(&self, record: &Record, head: Extent) -> Result<()> {
         let current = &record.info.current;
         for number in 0..current.settings.widths.len() as u8 {
             let index = self.index(current.number, &current.settings, &TreeRef::clear(number))?;
-            if index.exists().await? {
+            let outmoded = lock(&self.clear_trees).contains_key(&index.key);
+            if !outmoded && index.exists().await? {
                 let _lease = index.take_lease().await;
                 let sweep = async {
                     let mut locked = index.load().await?;

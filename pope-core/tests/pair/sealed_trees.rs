@@ -153,12 +153,15 @@ async fn a_keyless_query_that_is_under_way_at_the_takeover_is_answered() {
 #[tokio::test(start_paused = true)]
 async fn a_clear_tree_beside_a_sealed_one_lasts_only_while_it_is_used() {
     let pair = Pair::new(0);
-    let (keyed, keyless) = clients(&pair).await;
+    let (mut keyed, keyless) = clients(&pair).await;
     refine(&pair, &keyed, 0).await;
     refine(&pair, &keyless, 50).await;
+    let mut doomed = keyed.query(0, Range::of(900, 990), Order::Any, None).await.into_iter();
     let sealed = pivots(&keyed).await;
-    let pass = async |minutes, used| {
+    let mut pass = async |minutes, used| {
         for _ in 0..minutes {
+            // Erasing a row is no use of the tree.
+            keyed.delete(&[doomed.next().unwrap()]).await;
             sleep(MINUTE).await;
             pair.engine().compact("model", false).await.unwrap();
             if used {
