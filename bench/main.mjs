@@ -14,7 +14,7 @@ const DEFAULT_PARTS = ["speed", "counts", "first", "writers"];
 
 /** These are programs of their own, which other pages of the docs describe. */
 const programs = Object.fromEntries(
-  ["stores", "scale", "import", "refinement"].map((name) => [
+  ["stores", "scale", "import", "refinement", "sealing"].map((name) => [
     name,
     () => run(process.execPath, [inRoot(`bench/${name}.mjs`)]),
   ]),

@@ -25,7 +25,7 @@ export async function load(source: unknown): Promise<void> {
 
 async function start(source: unknown): Promise<void> {
   try {
-    const module = compiled ?? (await compile(source === undefined ? wasmBytes() : await source));
+    const module = compiled ?? (await compile(source === undefined ? wasmBytes() : await Promise.resolve(source)));
     instance = await Instance.start(module);
     compiled = module;
   } catch (cause) {
