@@ -85,7 +85,7 @@ test("a terminal gets a progress bar, which is erased before the report", async 
 });
 
 test("every command has help with an example", async () => {
-  const commands = ["keygen", "inspect", "import", "query", "export", "list", "leakage", "rekey", "drop"];
+  const commands = ["keygen", "inspect", "import", "query", "totals", "export", "list", "schema", "leakage", "rekey", "drop"];
   for (const command of commands) {
     const { status, stdout } = await pope([command, "--help"]);
     assert.equal(status, 0);
@@ -102,7 +102,7 @@ test("wrong usage exits with 2 and an unreadable file with 3, each with its caus
     [["import", file], 2, /--collection/],
     [["inspect", file, "--date-order", "dym"], 2, /--date-order must be one of/],
     [["query", "a", "--field", "b", "--limit", "x"], 2, /whole number/],
-    [["list"], 2, /No key/],
+    [["export", "a"], 2, /No key/],
     [["inspect", `${file}.absent`], 3, /no such file/],
     [["inspect", `${file}/..`], 3, /Cannot read/],
     [["inspect", file, "--type", "salry=text"], 3, /Did you mean "salary"/],

@@ -47,8 +47,9 @@ function twoValues({ flag, help }) {
 
 test("pope refuses a second value, and a value that is an option, for every option of every command", async () => {
   // The others that may be repeated take a value for each column, and have a test below.
+  const lists = ["index", "conceal", "and", "order-by", "sum", "mean", "min", "max", "quantile", "by"];
   const gathers = ({ flag, path, help }) =>
-    ["--index", "--conceal"].includes(flag) || (flag === "--null" && path[0] !== "query") || /column=/.test(help);
+    lists.includes(flag.slice(2)) || (flag === "--null" && path[0] !== "query") || /column=/.test(help);
   const commands = new Set();
   for await (const option of walk(client)) {
     const { path, flag } = option;

@@ -6,6 +6,12 @@ import { usageError } from "./failure.js";
 /** A bound from the command line, in the form that its field's type takes. */
 export function parseBound(flag: string, text: string, name: string, { type }: FieldDefinition): unknown {
   if (type === "text") return text;
+  if (type === "boolean") {
+    if (/^(true|false)$/i.test(text)) return text.toLowerCase() === "true";
+    throw usageError(`${flag} needs true or false, because "${name}" is of type boolean.`);
+  }
+  if (type === "bytes" || type === "json")
+    throw usageError(`${flag} cannot compare "${name}", which is of type ${type}.`);
   const value = type === "date" || type === "timestamp" ? parseTime(text.trim(), type) : parseNumber(text.trim(), type);
   if (value !== undefined) return value;
   const example =

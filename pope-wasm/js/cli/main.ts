@@ -5,6 +5,7 @@ import { addFileCommands } from "./import.js";
 import { addKeygenCommand, addManagementCommands } from "./manage.js";
 import { addQueryCommands } from "./query.js";
 import { printableLines, progressBar, say } from "./terminal.js";
+import { addTotalsCommand } from "./totals.js";
 import { refuseDroppedOptions } from "./usage.js";
 
 const HELP = `
@@ -44,6 +45,7 @@ async function main(argv: string[]): Promise<number> {
   addKeygenCommand(program);
   addFileCommands(program);
   addQueryCommands(program);
+  addTotalsCommand(program);
   addManagementCommands(program);
   refuseDroppedOptions(program, argv);
   try {

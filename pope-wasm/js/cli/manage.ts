@@ -1,8 +1,9 @@
 import { writeFile } from "node:fs/promises";
 import type { Command } from "commander";
+import type { Database, FieldDefinition } from "pope-wasm";
 import { EXIT, fileFailure, usageError } from "./failure.js";
 import { addRekeyCommand } from "./rekey.js";
-import { loadClient, syncFile } from "./secrets.js";
+import { loadClient, readAnySecret, syncFile } from "./secrets.js";
 import {
   addServerOptions,
   explainMissing,
@@ -26,9 +27,16 @@ export function addKeygenCommand(program: Command): void {
 }
 
 export function addManagementCommands(program: Command): void {
-  addServerOptions(program.command("list").description("print the names of the collections"))
+  addServerOptions(program.command("list").description("print the names of the collections; needs no key"))
     .addHelpText("after", "\nExample:\n  pope list --url wss://pope.example.com")
     .action(runList);
+
+  const schema = program
+    .command("schema")
+    .description("print a collection's fields and indexes")
+    .argument("<name>", "the collection")
+    .option("--json", "print the definition, as db.collection takes it");
+  addServerOptions(schema).addHelpText("after", "\nExample:\n  pope schema payroll").action(runSchema);
 
   const leakage = program
     .command("leakage")
@@ -68,9 +76,29 @@ async function runKeygen({ out }: { out?: string }): Promise<void> {
 }
 
 function runList(flags: ServerFlags): Promise<void> {
+  const list = async (db: Database) => write((await db.collections()).map((name) => `${printable(name)}\n`).join(""));
+  return withDatabase(flags, list, readAnySecret);
+}
+
+function runSchema(name: string, flags: ServerFlags & { json?: boolean }): Promise<void> {
   return withDatabase(flags, async (db) => {
-    await write((await db.collections()).map((name) => `${printable(name)}\n`).join(""));
+    const { fields } = await openCollection(db, name);
+    if (flags.json) return write(`${printable(JSON.stringify({ fields }))}\n`);
+    const rows = Object.entries(fields).map(([field, definition]) => [
+      field,
+      definition.type === "decimal" ? `decimal:${definition.scale}` : definition.type,
+      definition.nullable ? "yes" : "no",
+      describeIndex(definition),
+    ]);
+    await write(`${new Table().lines([["field", "type", "nullable", "index"], ...rows]).join("\n")}\n`);
   });
+}
+
+function describeIndex({ index }: FieldDefinition): string {
+  if (!index) return "";
+  const { conceal, ...settings } = (index === true ? {} : index) as Record<string, string | number | boolean>;
+  const details = Object.entries(settings).map(([setting, value]) => `${setting} ${String(value)}`);
+  return [conceal ? "concealed" : "tree", ...details].join(", ");
 }
 
 function runLeakage(name: string, flags: ServerFlags & { field?: string; json?: boolean }): Promise<void> {

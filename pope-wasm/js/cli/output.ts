@@ -1,15 +1,39 @@
+import { type Command, Option } from "commander";
 import type { Fields } from "pope-wasm";
 import { type CsvOptions, formatValue, type ParsedRow, toCsv, toJsonLines } from "../csv/index.js";
+import { addServerOptions, type ServerFlags } from "./session.js";
 import { Table } from "./table.js";
 import { printableLines, write } from "./terminal.js";
+import { refuseUnused } from "./usage.js";
 
-export const FORMATS = ["table", "csv", "jsonl"] as const;
-export type Format = (typeof FORMATS)[number];
+const FORMATS = ["table", "csv", "jsonl"] as const;
+type Format = (typeof FORMATS)[number];
+type Rows = Iterable<ParsedRow> | AsyncIterable<ParsedRow>;
 
 const TABLE_BATCH = 1000;
 
+export interface OutputFlags extends ServerFlags, CsvOptions {
+  format?: Format;
+}
+
+export function addOutputOptions(command: Command, byDefault: string): Command {
+  return addServerOptions(
+    command
+      .addOption(new Option("--format <format>", `by default, ${byDefault}`).choices(FORMATS))
+      .option("--bom", "start CSV with a byte-order mark, which Excel needs for accents")
+      .option("--raw", "CSV without guarding apostrophes: for programs, not spreadsheets"),
+  );
+}
+
+export function chooseFormat({ format: given, bom, raw }: OutputFlags, byDefault: Format): Format {
+  const format = given ?? byDefault;
+  if (format !== "csv")
+    refuseUnused({ "--bom": bom, "--raw": raw }, `it needs --format csv, and the format is ${format}`);
+  return format;
+}
+
 export async function printRows(
-  rows: AsyncIterable<ParsedRow>,
+  rows: Rows,
   fields: Fields,
   format: Format,
   options: CsvOptions = {},
@@ -22,7 +46,7 @@ export async function printRows(
   }
 }
 
-async function printTable(rows: AsyncIterable<ParsedRow>, fields: Fields): Promise<void> {
+async function printTable(rows: Rows, fields: Fields): Promise<void> {
   const columns = Object.entries(fields);
   const table = new Table(columns.map(([, { type }]) => ["number", "bigint", "decimal"].includes(type)));
   const batch = [Object.keys(fields)];

@@ -1,61 +1,41 @@
 import { type Command, Option } from "commander";
 import type { Fields, Progress } from "pope-wasm";
-import type { CsvOptions } from "../csv/index.js";
-import { parseBound } from "./bounds.js";
 import { usageError } from "./failure.js";
 import { shellWord } from "./flags.js";
-import { type Format, FORMATS, printRows } from "./output.js";
+import { addOutputOptions, chooseFormat, type OutputFlags, printRows } from "./output.js";
 import { wholeNumber } from "./read-options.js";
-import { addServerOptions, openCollection, resolveIndex, type ServerFlags, withDatabase } from "./session.js";
+import { addSelectionOptions, select, type SelectionFlags } from "./selection.js";
+import { fieldAndSetting, openCollection, withDatabase } from "./session.js";
 import { progressBar, say, write } from "./terminal.js";
-import { refuseUnused } from "./usage.js";
+import { refuseUnused, Repeatable } from "./usage.js";
 
-const BOUNDS = ["gte", "gt", "lte", "lt", "eq", "prefix"] as const;
-
-interface OutputFlags extends ServerFlags, CsvOptions {
-  format?: Format;
-}
-
-interface QueryFlags extends OutputFlags, Partial<Record<(typeof BOUNDS)[number], string>> {
-  field: string;
-  null?: boolean;
+interface QueryFlags extends OutputFlags, SelectionFlags {
+  orderBy?: string[];
   desc?: boolean;
   limit?: number;
   count?: boolean;
-}
-
-function addOutputOptions(command: Command, byDefault: string): Command {
-  return addServerOptions(
-    command
-      .addOption(new Option("--format <format>", `by default, ${byDefault}`).choices(FORMATS))
-      .option("--bom", "start CSV with a byte-order mark, which Excel needs for accents")
-      .option("--raw", "CSV without guarding apostrophes: for programs, not spreadsheets"),
-  );
 }
 
 export function addQueryCommands(program: Command): void {
   const query = program
     .command("query")
     .summary("print the rows in a range, in order")
-    .description("Print the rows whose field lies in a range, in order. With no bound, every row where it is not null.")
-    .argument("<name>", "the collection")
-    .requiredOption("--field <field>", "an indexed field")
-    .addOption(new Option("--gte <value>", "at least").conflicts("gt"))
-    .option("--gt <value>", "more than")
-    .addOption(new Option("--lte <value>", "at most").conflicts("lt"))
-    .option("--lt <value>", "less than")
-    .addOption(new Option("--eq <value>", "equal to").conflicts(BOUNDS.filter((bound) => bound !== "eq")))
-    .option("--prefix <text>", "text that starts with")
-    .addOption(new Option("--null", "rows where the field is null").conflicts([...BOUNDS]))
-    .option("--desc", "largest first")
+    .description(
+      "Print the rows whose --field lies in a range, in order. With no bound, that is every row where it is not null.",
+    )
+    .argument("<name>", "the collection");
+  addSelectionOptions(query)
+    .addOption(new Option("--desc", "largest --field first").conflicts("orderBy"))
+    .addOption(new Repeatable("--order-by <field[=desc]>", "sort by any field instead; a further one breaks ties"))
     .option("--limit <rows>", "at most this many rows", wholeNumber)
-    .addOption(new Option("--count", "print only the number of rows").conflicts(["desc", "format", "bom", "raw"]));
+    .addOption(new Option("--count", "print only the number of rows").conflicts(["desc", "orderBy", "format", "bom", "raw"]));
   addOutputOptions(query, "a table on a terminal and CSV otherwise")
     .addHelpText(
       "after",
       "\nExamples:\n  pope query payroll --field salary --gte 50000 --lt 60000" +
         "\n  pope query payroll --field salary --desc --limit 10 --format jsonl" +
-        "\n  pope query payroll --field hired --gte 2010-01-01 --lte 2010-12-31 --count",
+        "\n  pope query payroll --field hired --gte 2010-01-01 --lte 2010-12-31 --count" +
+        '\n  pope query payroll --field salary --gte 50000 --and "title contains police" --ignore-case --order-by name',
     )
     .action(runQuery);
 
@@ -72,28 +52,17 @@ export function addQueryCommands(program: Command): void {
     .action(runExport);
 }
 
-function chooseFormat({ format: given, bom, raw }: OutputFlags, byDefault: Format): Format {
-  const format = given ?? byDefault;
-  if (format !== "csv")
-    refuseUnused({ "--bom": bom, "--raw": raw }, `it needs --format csv, and the format is ${format}`);
-  return format;
-}
-
 function runQuery(name: string, flags: QueryFlags): Promise<void> {
+  if (flags.field === undefined) refuseUnused({ "--desc": flags.desc }, "it needs --field");
   const format = chooseFormat(flags, process.stdout.isTTY ? "table" : "csv");
   return withDatabase(flags, async (db) => {
     const collection = await openCollection(db, name);
-    const field = resolveIndex(collection, flags.field);
-    const definition = collection.fields[field];
-    if (flags.prefix !== undefined && definition?.type !== "text")
-      throw usageError(`--prefix needs a text field, and "${field}" is not one.`);
-    const bounds: Record<string, unknown> = flags.null ? { eq: null } : {};
-    for (const bound of BOUNDS) {
-      const text = flags[bound];
-      if (text !== undefined && definition) bounds[bound] = parseBound(`--${bound}`, text, field, definition);
+    let query = select(collection, flags);
+    for (const text of flags.orderBy ?? []) {
+      const [field, order = "asc"] = fieldAndSetting(collection, text);
+      if (order !== "asc" && order !== "desc") throw usageError("--order-by takes FIELD, FIELD=asc or FIELD=desc.");
+      query = query.orderBy(field, order);
     }
-
-    let query = collection.where(field, bounds);
     if (flags.desc) query = query.order("desc");
     if (flags.limit !== undefined) query = query.limit(flags.limit);
     if (flags.count) await write(`${await query.count({ onProgress: progressBar.update })}\n`);

@@ -33,6 +33,11 @@ export async function readSecret(file: string | undefined): Promise<Secret> {
   return secret;
 }
 
+/** For a command that opens no collection, any key will do. */
+export async function readAnySecret(file: string | undefined): Promise<Secret> {
+  return (await read(CURRENT, file)) ?? { key: await (await loadClient()).Key.generate() };
+}
+
 /** The secret that a rekey switches to, if there is one. A key file is on disk for good when this resolves. */
 export async function readNewSecret(file: string | undefined): Promise<Secret | undefined> {
   const given = [NEXT.key, NEXT.passphrase].filter((name) => name in process.env);

@@ -21,8 +21,9 @@ export function addServerOptions(command: Command): Command {
 export async function withDatabase(
   flags: ServerFlags,
   use: (db: Database, secret: Secret) => Promise<void>,
+  read = readSecret,
 ): Promise<void> {
-  const secret = await readSecret(flags.keyFile);
+  const secret = await read(flags.keyFile);
   const token = variable("POPE_TOKEN")?.trim();
   const { connect } = await loadClient();
   const db = await connect(flags.url ?? variable("POPE_URL") ?? DEFAULT_URL, {
@@ -61,6 +62,13 @@ export function resolveField({ fields }: Collection<Fields>, wanted: string): st
   const name = findName(wanted, names);
   if (name === undefined) throw usageError(unknownName("field", wanted, names));
   return name;
+}
+
+/** Reads `FIELD` or `FIELD=SETTING`, where the name may hold an equals sign too. */
+export function fieldAndSetting(collection: Collection<Fields>, text: string): [field: string, setting?: string] {
+  const at = text.lastIndexOf("=");
+  if (at < 0 || findName(text, Object.keys(collection.fields)) !== undefined) return [resolveField(collection, text)];
+  return [resolveField(collection, text.slice(0, at)), text.slice(at + 1).trim()];
 }
 
 export function resolveIndex(collection: Collection<Fields>, wanted: string): string {
