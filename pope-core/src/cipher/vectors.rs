@@ -91,12 +91,13 @@ pub fn vectors() -> Result<Vec<Vector>> {
         digest(&note(Subject::Plan)?),
         digest(&note(Subject::Window { number: 2, last: true })?),
         digest(&renewed.seal(&key.into(), &target, &settings, &Sixes)?),
+        hex(header.tree_key(&ID, 1).expose()),
     ];
     let pair = |((name, expected), actual)| Vector { name, actual, expected };
     Ok(EXPECTED.into_iter().zip(actual).map(pair).collect())
 }
 
-const EXPECTED: [(&str, &str); 15] = [
+const EXPECTED: [(&str, &str); 16] = [
     ("key text", "popekey1qyqszqgpqyqszqgpqyqszqgpqyqszqgpqyqszqgpqyqszqgpqyqsqml53s"),
     ("key header", "e6b70236f154d3827e26233802a89560a1f88174998ebf59113d5bdd8da9880f"),
     ("passphrase header", "e9a18323e3e42e6a482ef1b947325c6b4e3c44101bd3d7a6cf1e48f3d53daf3c"),
@@ -115,6 +116,7 @@ const EXPECTED: [(&str, &str); 15] = [
         "header with a later resume secret",
         "9fe0f44e246fb2468c64dcd5441ca39ea1c2107e1104088adc6547c6af207926",
     ),
+    ("tree key", "4c6c925396d346f3b780f56e5e9c74f2d417043db88ce33177c1decd05636e8a"),
 ];
 
 /// Every type and every sort of index, with a full row and one of nulls.
