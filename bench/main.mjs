@@ -9,6 +9,7 @@ import { choose, inRoot, main, run, ScriptError } from "../scripts/lib/process.m
 import { concealed } from "./parts/concealed.mjs";
 import * as figures from "./parts/figures.mjs";
 import * as tables from "./parts/tables.mjs";
+import { totals } from "./parts/totals.mjs";
 
 const DEFAULT_PARTS = ["speed", "counts", "first", "writers"];
 
@@ -22,7 +23,7 @@ const programs = Object.fromEntries(
 
 await main(async () => {
   const { parts, ...settings } = readArguments();
-  const chosen = choose({ ...tables, concealed, ...figures, ...programs }, parts, DEFAULT_PARTS);
+  const chosen = choose({ ...tables, concealed, totals, ...figures, ...programs }, parts, DEFAULT_PARTS);
   const memory = `${Math.round(os.totalmem() / 2 ** 30)} GiB`;
   console.log(`${os.availableParallelism()} × ${os.cpus()[0]?.model}, ${memory}, Node ${process.versions.node}`);
   for (const [name, part] of chosen) {
