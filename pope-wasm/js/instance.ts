@@ -7,6 +7,7 @@
 import { type ErrorCode, PopeError } from "./errors.js";
 import { createGlue } from "./generated/glue.js";
 import type * as bindings from "./generated/pope_wasm.js";
+import { Listeners } from "./listeners.js";
 
 /** The classes and functions that Rust exports. */
 export type Native = typeof bindings;
@@ -25,7 +26,7 @@ export class Instance {
   #panicAt: string | undefined;
   /** How many calls into the instance are on the stack. */
   #depth = 0;
-  readonly #listeners = new Set<(error: PopeError) => void>();
+  readonly #listeners = new Listeners<(error: PopeError) => void>();
   readonly #timers = new Set<Timer>();
 
   static async start(module: WebAssembly.Module): Promise<Instance> {
@@ -41,8 +42,7 @@ export class Instance {
   /** Calls `listener` if the instance crashes. Gives a function that cancels this. */
   onCrash(listener: (error: PopeError) => void): () => void {
     if (this.crashed) throw this.#error();
-    this.#listeners.add(listener);
-    return () => void this.#listeners.delete(listener);
+    return this.#listeners.add(listener);
   }
 
   async #start(module: WebAssembly.Module): Promise<void> {
@@ -126,8 +126,7 @@ export class Instance {
     for (const timer of this.#timers) this.#clearTimeout(timer);
     // Listeners wait until the stack has unwound.
     queueMicrotask(() => {
-      for (const listener of this.#listeners) listener(this.#error());
-      this.#listeners.clear();
+      for (let listener; (listener = this.#listeners.take()); ) listener(this.#error());
       // No destructor will wipe the keys and plaintext.
       new Uint8Array(this.#memory.buffer).fill(0);
     });
