@@ -6,7 +6,7 @@ interface Link<T> {
 
 /**
  * Listeners that come and go with every call. It is a linked list, because a long-lived `Set` under such churn keeps
- * rebuilding its table, and the garbage collector's work then slows small calls by a fifth.
+ * rebuilding its table, and the garbage collector's work then slows small calls.
  */
 export class Listeners<T> {
   #first: Link<T> | undefined;
