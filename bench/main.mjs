@@ -6,13 +6,16 @@ import fs from "node:fs";
 import os from "node:os";
 import { parseArgs } from "node:util";
 import { choose, inRoot, main, run, ScriptError } from "../scripts/lib/process.mjs";
-import { concealed } from "./parts/concealed.mjs";
+import { concealed, concealedSpeed } from "./parts/concealed.mjs";
+import { dashboard } from "./parts/dashboard.mjs";
 import * as figures from "./parts/figures.mjs";
 import { keys } from "./parts/keys.mjs";
 import { members } from "./parts/members.mjs";
 import { startup } from "./parts/startup.mjs";
 import * as tables from "./parts/tables.mjs";
 import { totals } from "./parts/totals.mjs";
+import { workers } from "./parts/workers.mjs";
+import { writers } from "./parts/writers.mjs";
 
 const DEFAULT_PARTS = ["speed", "counts", "first", "writers"];
 
@@ -26,7 +29,8 @@ const programs = Object.fromEntries(
 
 await main(async () => {
   const { parts, ...settings } = readArguments();
-  const all = { ...tables, concealed, keys, members, startup, totals, ...figures, ...programs };
+  const features = { concealed, "concealed-speed": concealedSpeed, dashboard, keys, members, startup, totals, workers };
+  const all = { ...tables, writers, ...features, ...figures, ...programs };
   const chosen = choose(all, parts, DEFAULT_PARTS);
   const memory = `${Math.round(os.totalmem() / 2 ** 30)} GiB`;
   console.log(`${os.availableParallelism()} × ${os.cpus()[0]?.model}, ${memory}, Node ${process.versions.node}`);

@@ -4,10 +4,9 @@
 
 import assert from "node:assert/strict";
 import { EventEmitter } from "node:events";
-import fs from "node:fs";
 import { setTimeout as sleep } from "node:timers/promises";
 import { WebSocket } from "ws";
-import { folderBytes, metric } from "../tests/support/watch.mjs";
+import { cpuSeconds, folderBytes, metric } from "../tests/support/watch.mjs";
 import { onServer } from "./lib/contenders.mjs";
 import { runPope } from "./lib/pope.mjs";
 import { medians, report } from "./lib/report.mjs";
@@ -30,12 +29,6 @@ WebSocket.prototype.emit = function (event, ...values) {
   if (frame[0] === 1 && frame[1] === WELCOME) frame[2] = 0;
   return emit.call(this, event, ...values);
 };
-
-/** The seconds of CPU that a process has used, in all its threads. @param {number} pid */
-function cpuSeconds(pid) {
-  const [user, system] = fs.readFileSync(`/proc/${pid}/stat`, "utf8").split(" ").slice(13, 15);
-  return (Number(user) + Number(system)) / 100;
-}
 
 /** @param {boolean} sealed */
 function measure(sealed) {

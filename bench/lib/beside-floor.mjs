@@ -1,4 +1,4 @@
-// A run of the package and then of its cipher floor, in the same engine. This is also all that a page loads.
+// A run of the package and then of its cipher floor, in the same engine. It runs in Node and in a page.
 
 import { floorSeconds } from "./floor.mjs";
 import { runPope } from "./pope.mjs";

@@ -1,4 +1,4 @@
-// The workload in the main thread of a page. Chromium runs with no driver, which would have it copy every WebSocket
+// A workload in the main thread of a page. Chromium runs with no driver, which would have it copy every WebSocket
 // frame to the debugger. The page reports through its console instead.
 
 import { spawn } from "node:child_process";
@@ -14,27 +14,31 @@ import { onServer } from "./contenders.mjs";
 
 const PATIENCE_MS = 600_000;
 
-const PAGE = `
-  import { runBesideFloor } from "./beside-floor.mjs";
-  runBesideFloor("ws://" + location.host, Number(location.hash.slice(1)))
-    .catch((error) => ({ error: String(error) }))
-    .then((outcome) => console.log("outcome=" + encodeURIComponent(JSON.stringify(outcome))));`;
-
 /**
- * @param {number} rows
- * @returns {ReturnType<import("./beside-floor.mjs").runBesideFloor>}
+ * Calls a function in a page, with the URL of a new server and then `args`.
+ * @template {unknown[]} Args
+ * @template Outcome
+ * @param {string} file The module of this folder that exports the function.
+ * @param {(url: string, ...args: Args) => Promise<Outcome>} run
+ * @param {Args} args These and the outcome travel as JSON.
+ * @returns {Promise<Outcome>}
  */
-export async function inChromium(rows) {
+export async function inChromium(file, run, ...args) {
+  const page = `
+    import { ${run.name} as run } from "./${file}";
+    run("ws://" + location.host, ...${JSON.stringify(args)})
+      .catch((error) => ({ error: String(error) }))
+      .then((outcome) => console.log("outcome=" + encodeURIComponent(JSON.stringify(outcome))));`;
   const site = tempFolder();
   await build({
-    stdin: { contents: PAGE, resolveDir: inRoot("bench/lib") },
+    stdin: { contents: page, resolveDir: inRoot("bench/lib") },
     outfile: path.join(site, "page.js"),
     alias: { "pope-wasm": inRoot("dist/index.js") },
     bundle: true,
     format: "esm",
   });
   fs.writeFileSync(path.join(site, "index.html"), '<!doctype html><script type="module" src="page.js"></script>');
-  return onServer(({ httpUrl }) => outcomeOf(`${httpUrl}/#${rows}`), ["--www", site]);
+  return onServer(({ httpUrl }) => outcomeOf(`${httpUrl}/`), ["--www", site]);
 }
 
 /** @param {string} url */

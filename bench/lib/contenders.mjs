@@ -11,7 +11,10 @@ import { startServer, tempFolder } from "../../tests/support/server.mjs";
 import { runPope, withCounts } from "./pope.mjs";
 import { checked, play } from "./workload.mjs";
 
-/** @typedef {import("./workload.mjs").Workload} Workload */
+/**
+ * @typedef {import("./workload.mjs").Workload} Workload
+ * @typedef {Pick<Awaited<ReturnType<typeof play>>, "seconds" | "querySeconds" | "answers">} Played
+ */
 
 /**
  * Lends out a new server with default settings, and then deletes its data.
@@ -54,7 +57,7 @@ export async function natively(workload, url) {
   });
   const queries = workload.queries.flatMap(({ after, gte, lt }) => [after, gte, lt]);
   running.child.stdin?.end([workload.rows, workload.fanout, ...queries].join(" "));
-  /** @type {Awaited<ReturnType<typeof play>> & import("./pope.mjs").Counts & { peakMemory: number }} */
+  /** @type {Played & import("./pope.mjs").Counts & { peakMemory: number }} */
   const figures = JSON.parse((await running).stdout);
   return withCounts(workload, checked(workload, figures));
 }
@@ -78,11 +81,12 @@ export async function onSqlite(use) {
 }
 
 /**
- * SQLite, with one durable transaction for each of POPE's insert calls.
- * @param {Workload} workload Of the synthetic rows.
+ * Lends out a table for the synthetic rows in SQLite, with one durable transaction for each insert call.
+ * @template T
+ * @param {(table: import("./workload.mjs").Table) => Promise<T>} use
  */
-export function inSqlite(workload) {
-  return onSqlite(async (db) => {
+export function onSqliteTable(use) {
+  return onSqlite((db) => {
     db.exec(`CREATE TABLE rows (label INTEGER NOT NULL, text TEXT NOT NULL);
       CREATE INDEX rows_by_label ON rows (label)`);
     const insert = db.prepare("INSERT INTO rows VALUES (?, ?)");
@@ -94,6 +98,11 @@ export function inSqlite(workload) {
       }),
       query: (gte, lt) => select.all(gte, lt),
     };
-    return checked(workload, await play(workload, workload.data, table));
+    return use(table);
   });
+}
+
+/** @param {Workload} workload Of the synthetic rows. */
+export function inSqlite(workload) {
+  return onSqliteTable(async (table) => checked(workload, await play(workload, workload.data, table)));
 }

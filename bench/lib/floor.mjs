@@ -1,9 +1,6 @@
 // The cipher floor: the seals and opens that a run needs and nothing else, in WebAssembly built as the package's is.
 
-import { wasmBytes } from "../generated/inline.js";
-import init, { CipherFloor } from "../generated/floor.js";
-
-/** @type {CipherFloor | undefined} */
+/** @type {import("../generated/floor.js").CipherFloor | undefined} */
 let floor;
 
 /**
@@ -12,6 +9,9 @@ let floor;
  */
 export async function floorSeconds({ sealed = 0, labels = 0, opened = 0 }) {
   if (floor === undefined) {
+    // Imported here, so that parts without a floor run where it has not been built.
+    const { wasmBytes } = await import("../generated/inline.js");
+    const { default: init, CipherFloor } = await import("../generated/floor.js");
     await init({ module_or_path: wasmBytes() });
     floor = new CipherFloor();
     // The engine optimises in the background, and only later calls get the result.

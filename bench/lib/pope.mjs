@@ -25,6 +25,15 @@ export async function runPope(url, workload, options) {
   }
 }
 
+/** An `indexCache` that outlasts connections. `entries` is what it holds. */
+export function memoryCache() {
+  /** @type {Map<string, Uint8Array>} */
+  const entries = new Map();
+  /** @type {import("pope-wasm").IndexCache} */
+  const indexCache = { get: async (name) => entries.get(name), set: async (name, bytes) => entries.set(name, bytes) };
+  return { entries, indexCache };
+}
+
 /**
  * Adds the paper's two measures of communication.
  * @template {Counts & { operations: number }} Run

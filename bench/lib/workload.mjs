@@ -77,19 +77,36 @@ export function workload({ rows, pattern = "uniform", queries = Math.round(rows 
  * @param {Table} table
  */
 export async function play({ rows, queries }, data, table) {
-  const answers = [];
-  let [stored, querying] = [0, 0];
+  const [answers, waits] = [/** @type {number[]} */ ([]), /** @type {number[]} */ ([])];
+  let [stored, inserting] = [0, 0];
+  /** @param {number} total */
+  async function insertUpTo(total) {
+    if (total === stored) return;
+    const [batch, sent] = [rowsBetween(data, stored, total), performance.now()];
+    await table.insert(batch);
+    inserting += performance.now() - sent;
+    stored = total;
+  }
   const start = performance.now();
   for (const { after, gte, lt } of queries) {
-    if (after > stored) await table.insert(rowsBetween(data, stored, after));
-    stored = after;
+    await insertUpTo(after);
     const asked = performance.now();
     const found = await table.query(gte, lt);
-    querying += performance.now() - asked;
+    waits.push(performance.now() - asked);
     answers.push(digest(found));
   }
-  if (rows > stored) await table.insert(rowsBetween(data, stored, rows));
-  return { seconds: (performance.now() - start) / 1000, querySeconds: querying / 1000, answers };
+  await insertUpTo(rows);
+  const seconds = (performance.now() - start) / 1000;
+  const later = waits.slice(1).sort((a, b) => a - b);
+  return {
+    seconds,
+    insertSeconds: inserting / 1000,
+    querySeconds: waits.reduce((sum, wait) => sum + wait, 0) / 1000,
+    /** This and the next are of the queries after the first. */
+    medianMs: later[later.length >> 1],
+    slowestMs: later[later.length - 1],
+    answers,
+  };
 }
 
 /**

@@ -1,4 +1,4 @@
-// What a concealed index costs: its first query, later ones, its memory, and a start from its cache.
+// What a concealed index costs: its first query, later ones, its memory, a start from its cache, and the paper's workload.
 
 import assert from "node:assert/strict";
 import { once } from "node:events";
@@ -6,10 +6,11 @@ import { monitorEventLoopDelay } from "node:perf_hooks";
 import { setTimeout as sleep } from "node:timers/promises";
 import { Worker } from "node:worker_threads";
 import { connect, Key } from "pope-wasm";
-import { onServer } from "../lib/contenders.mjs";
+import { inNode, inSqlite, onServer } from "../lib/contenders.mjs";
 import { floorSeconds } from "../lib/floor.mjs";
+import { memoryCache } from "../lib/pope.mjs";
 import { medians, report, secondsOf } from "../lib/report.mjs";
-import { digest, rowsBetween, SYNTHETIC } from "../lib/workload.mjs";
+import { digest, rowsBetween, SYNTHETIC, workload } from "../lib/workload.mjs";
 
 const FIELDS = /** @type {const} */ ({ label: { type: "number", index: { conceal: true } }, text: { type: "text" } });
 const NEW_ROWS = 1000;
@@ -37,6 +38,23 @@ export async function concealed({ rows = 1_000_000, runs }) {
       };
     }),
   );
+  for (const [what, figure] of Object.entries(median)) report(what, figure);
+}
+
+/** The paper's workload, but not its scheme: no tree is built. @param {import("../lib/report.mjs").Settings} settings */
+export async function concealedSpeed({ rows = 1_000_000, runs }) {
+  const work = workload({ rows, data: { ...SYNTHETIC, fields: FIELDS } });
+  const median = await medians(runs, async () => {
+    const [sqlite, node] = [await inSqlite(work), await inNode(work)];
+    return {
+      "sqlite: operations a second": sqlite.perSecond,
+      "concealed index, node: operations a second": node.perSecond,
+      "concealed index, node: times SQLite's rate": node.perSecond / sqlite.perSecond,
+      "concealed index, node: ms a query": (1000 * node.querySeconds) / work.queries.length,
+      "concealed index, node: rounds a query": node.roundsPerQuery,
+      "concealed index, node: labels an operation": node.labelsPerOperation,
+    };
+  });
   for (const [what, figure] of Object.entries(median)) report(what, figure);
 }
 
@@ -77,10 +95,7 @@ async function streamed(table) {
 
 /** @param {Table} table */
 async function fromCache(table) {
-  /** @type {Map<string, Uint8Array>} */
-  const entries = new Map();
-  /** @type {import("pope-wasm").IndexCache} */
-  const indexCache = { get: async (name) => entries.get(name), set: async (name, bytes) => entries.set(name, bytes) };
+  const { entries, indexCache } = memoryCache();
   const visit = () => table.visit({ indexCache }, (cost) => cost("count"));
   const [cold, warm] = [await visit(), await visit()];
   const kept = [...entries.values()].reduce((sum, bytes) => sum + bytes.length, 0);

@@ -3,6 +3,7 @@
 import assert from "node:assert/strict";
 import { connect, Key } from "pope-wasm";
 import { onServer, onSqlite } from "../lib/contenders.mjs";
+import { caller, serving } from "../lib/remote-sqlite.mjs";
 import { medians, report, secondsOf } from "../lib/report.mjs";
 
 const GETS = 5000;
@@ -27,7 +28,9 @@ export async function keys({ rows = 1_000_000, runs }) {
     const median = await medians(runs, async () => {
       const [ours, theirs] = [await inPope(first, second), await inPlainSqlite(first, second)];
       const [addGain, replaceGain] = [theirs.add / ours.add, theirs.replace / ours.replace];
-      return { ...ours, addGain, replaceGain, plainGet: theirs.get };
+      const gets = { plainGet: theirs.get, servedGet: theirs.servedGet };
+      const ratios = { toPlain: ours.get / theirs.get, toServed: ours.get / theirs.servedGet };
+      return { ...ours, addGain, replaceGain, ...gets, ...ratios };
     });
     report(`putMany of new, ${order} keys: seconds`, median.add);
     report(`putMany of new, ${order} keys: times the speed of SQLite`, median.addGain);
@@ -35,6 +38,9 @@ export async function keys({ rows = 1_000_000, runs }) {
     report(`putMany that replaces them all: times the speed of SQLite`, median.replaceGain);
     report("get: microseconds", 1e6 * median.get);
     report("get in SQLite, which is in this process: microseconds", 1e6 * median.plainGet);
+    report("get in SQLite behind a WebSocket on loopback: microseconds", 1e6 * median.servedGet);
+    report("get: times the time of SQLite in this process", median.toPlain);
+    report("get: times the time of SQLite behind a WebSocket", median.toServed);
   }
 }
 
@@ -47,15 +53,23 @@ export async function keys({ rows = 1_000_000, runs }) {
 async function play(table, first, second) {
   const add = await secondsOf(async () => await table.putMany(first));
   const replace = await secondsOf(async () => await table.putMany(second));
-  const asked = Array.from({ length: GETS }, (_, at) => second[(at * 7919) % second.length]);
+  assert.equal(await table.count(), second.length);
+  return { add, replace, get: await secondsOfGet((id) => table.get(id), second) };
+}
+
+/**
+ * @param {Table["get"]} get
+ * @param {Row[]} stored
+ */
+async function secondsOfGet(get, stored) {
+  const asked = Array.from({ length: GETS }, (_, at) => stored[(at * 7919) % stored.length]);
   /** @type {unknown[]} */
   const found = [];
   const gets = await secondsOf(async () => {
-    for (const { id } of asked) found.push(await table.get(id));
+    for (const { id } of asked) found.push(await get(id));
   });
   assert.deepEqual(found, asked);
-  assert.equal(await table.count(), second.length);
-  return { add, replace, get: gets / GETS };
+  return gets / GETS;
 }
 
 /** @type {(first: Row[], second: Row[]) => ReturnType<typeof play>} */
@@ -71,9 +85,12 @@ function inPope(first, second) {
   });
 }
 
-/** @type {typeof inPope} */
+/**
+ * @param {Row[]} first
+ * @param {Row[]} second
+ */
 function inPlainSqlite(first, second) {
-  return onSqlite((db) => {
+  return onSqlite(async (db) => {
     db.exec("CREATE TABLE rows (id INTEGER NOT NULL, text TEXT NOT NULL); CREATE UNIQUE INDEX rows_by_id ON rows (id)");
     const put = db.prepare("INSERT INTO rows VALUES (?, ?) ON CONFLICT (id) DO UPDATE SET text = excluded.text");
     const select = db.prepare("SELECT id, text FROM rows WHERE id = ?");
@@ -85,6 +102,11 @@ function inPlainSqlite(first, second) {
       get: (id) => select.get(id),
       count: () => db.prepare("SELECT count(*) FROM rows").pluck().get(),
     };
-    return play(table, first, second);
+    const figures = await play(table, first, second);
+    const servedGet = await serving({ get: (id) => table.get(id) }, async (url) => {
+      const call = await caller(url);
+      return secondsOfGet((id) => call("get", id), second);
+    });
+    return { ...figures, servedGet };
   });
 }

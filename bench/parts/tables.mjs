@@ -5,7 +5,6 @@ import fs from "node:fs";
 import { monitorEventLoopDelay } from "node:perf_hooks";
 import { setTimeout as sleep } from "node:timers/promises";
 import { gzipSync } from "node:zlib";
-import { connect, Key } from "pope-wasm";
 import { inRoot } from "../../scripts/lib/process.mjs";
 import { folderBytes, peakMemory } from "../../tests/support/watch.mjs";
 import { runBesideFloor } from "../lib/beside-floor.mjs";
@@ -15,7 +14,7 @@ import { floorSeconds } from "../lib/floor.mjs";
 import { overLink } from "../lib/link.mjs";
 import { openTable, runPope } from "../lib/pope.mjs";
 import { medians, report, secondsOf } from "../lib/report.mjs";
-import { digest, rowsBetween, SYNTHETIC, workload } from "../lib/workload.mjs";
+import { digest, rowsBetween, workload } from "../lib/workload.mjs";
 
 /** @typedef {import("../lib/report.mjs").Settings} Settings */
 
@@ -23,7 +22,6 @@ const ROWS = 1_000_000;
 /** A number and 24 characters, encoded and padded to their size class. */
 const PADDED_ROW_BYTES = 48;
 const ROUND_TRIP_MS = 20;
-const WRITERS = 64;
 
 /** The clients against SQLite and the cipher floor, taking turns. @param {Settings} settings */
 export async function speed({ rows = ROWS, runs }) {
@@ -31,12 +29,18 @@ export async function speed({ rows = ROWS, runs }) {
   const median = await medians(runs, async () => {
     const sqlite = await inSqlite(work);
     const node = await onServer(({ url }) => runBesideFloor(url, rows));
-    const chromium = await inChromium(rows);
+    const chromium = await inChromium("beside-floor.mjs", runBesideFloor, rows);
     const native = await onServer(({ url }) => natively(work, url));
     const each = Object.entries({ sqlite, node, chromium, native }).flatMap(([name, run]) => [
       [`${name} rate`, run.perSecond],
       [`${name} query`, (1000 * run.querySeconds) / work.queries.length],
       [`${name} to sqlite`, run.perSecond / sqlite.perSecond],
+      ...("slowestMs" in run
+        ? [
+            [`${name} slowest`, run.slowestMs],
+            [`${name} to median`, run.slowestMs / run.medianMs],
+          ]
+        : []),
       ...("floor" in run
         ? [
             [`${name} floor`, run.floor],
@@ -50,6 +54,10 @@ export async function speed({ rows = ROWS, runs }) {
     report(`${name}: operations a second`, median[`${name} rate`]);
     report(`${name}: ms a query`, median[`${name} query`]);
     if (name !== "sqlite") report(`${name}: times SQLite's rate`, median[`${name} to sqlite`]);
+    if (`${name} slowest` in median) {
+      report(`${name}: ms of the slowest query after the first`, median[`${name} slowest`]);
+      report(`${name}: that query, times the median`, median[`${name} to median`]);
+    }
     if (!(`${name} floor` in median)) continue;
     report(`${name}: seconds of the cipher floor`, median[`${name} floor`]);
     report(`${name}: times the floor's time`, median[`${name} to floor`]);
@@ -128,17 +136,16 @@ export async function first({ rows = ROWS, runs }) {
   report("Longest wait of the event loop in either, ms", median.longest);
 }
 
-/** Writers that each await one row at a time. @param {Settings} settings */
-export async function writers({ runs }) {
+/** As many queries as rows, which is the last point of the plot of `queries`. @param {Settings} settings */
+export async function equal({ rows = 10_000, runs }) {
+  const work = workload({ rows, queries: rows });
   const median = await medians(runs, async () => {
-    const [one, shared, apart] = [await write(1, 1), await write(WRITERS, 1), await write(WRITERS, WRITERS)];
-    return { one, shared, apart, sharedGain: shared / one, apartGain: apart / one };
+    const [sqlite, node] = [(await inSqlite(work)).perSecond, (await inNode(work)).perSecond];
+    return { sqlite, node, share: node / sqlite };
   });
-  report("One writer: rows a second", median.one);
-  report(`${WRITERS} writers on one connection: rows a second`, median.shared);
-  report(`${WRITERS} writers on one connection: times one writer`, median.sharedGain);
-  report(`${WRITERS} writers on a connection each: rows a second`, median.apart);
-  report(`${WRITERS} writers on a connection each: times one writer`, median.apartGain);
+  report("sqlite: operations a second", median.sqlite);
+  report("node: operations a second", median.node);
+  report("node: share of SQLite's rate", median.share);
 }
 
 /** Whether the rounds that the client counts are the round trips that it waits for. @param {Settings} settings */
@@ -200,26 +207,4 @@ async function loaded(url, rows) {
   /** @param {import("../lib/workload.mjs").Table["query"]} query */
   const ask = async (query) => assert.equal(digest(await query(gte, lt)), expected);
   return { ...opened, insertSeconds, ask };
-}
-
-/**
- * The rows a second that writers store in two seconds, all from this thread.
- * @param {number} writers
- * @param {number} connections
- */
-function write(writers, connections) {
-  return onServer(async ({ url }) => {
-    const key = await Key.generate();
-    const dbs = await Promise.all(Array.from({ length: connections }, () => connect(url, { key })));
-    const collections = await Promise.all(dbs.map((db) => db.collection("bench", { fields: SYNTHETIC.fields })));
-    let rows = 0;
-    const end = performance.now() + 2000;
-    const writer = async (/** @type {unknown} */ _, /** @type {number} */ number) => {
-      while (performance.now() < end) await collections[number % connections].insert(SYNTHETIC.rowOf(rows++));
-    };
-    const seconds = await secondsOf(() => Promise.all(Array.from({ length: writers }, writer)));
-    assert.equal(await collections[0].count(), rows);
-    await Promise.all(dbs.map((db) => db.close()));
-    return rows / seconds;
-  });
 }

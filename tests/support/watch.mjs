@@ -36,6 +36,12 @@ export function peakMemory(pid) {
   return 1024 * Number(/^VmHWM:\s*(\d+)/m.exec(fs.readFileSync(`/proc/${pid}/status`, "utf8"))?.[1]);
 }
 
+/** The seconds of CPU that a process has used, in all its threads. Linux only. @param {number} pid */
+export function cpuSeconds(pid) {
+  const [user, system] = fs.readFileSync(`/proc/${pid}/stat`, "utf8").split(" ").slice(13, 15);
+  return (Number(user) + Number(system)) / 100;
+}
+
 /** @param {string} folder */
 export function folderBytes(folder) {
   const size = (/** @type {string} */ name) => fs.statSync(path.join(folder, name), { throwIfNoEntry: false })?.size;
