@@ -23,6 +23,10 @@ impl Host for Tokio {
     fn seed(&self) -> [u8; 32] {
         random()
     }
+
+    fn compute(&self, work: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()> {
+        Box::pin(async { drop(tokio::task::spawn_blocking(work).await) })
+    }
 }
 
 /// Milliseconds since 1970.

@@ -24,13 +24,22 @@ struct Cached<T> {
     used: bool,
 }
 
+/// The memory of trees, which the cache makes way for.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub struct Held {
+    /// What awaits a checkpoint.
+    pub unsaved: usize,
+    /// Nodes and pivots.
+    pub nodes: usize,
+}
+
 pub struct Cache(Mutex<State>);
 
 #[derive(Default)]
 struct State {
     capacity: usize,
-    /// The bytes of pages that await a checkpoint, and how many of them the cache makes way for.
-    unsaved: usize,
+    held: Held,
+    /// How many unsaved bytes the cache makes way for.
     unsaved_share: usize,
     /// By first position. The cached pages of a lane never overlap.
     logs: HashMap<Lane, BTreeMap<u64, Cached<LogPage>>>,
@@ -51,16 +60,17 @@ impl Cache {
         lock(&self.0).bytes
     }
 
-    pub fn unsaved(&self) -> usize {
-        lock(&self.0).unsaved
+    pub fn held(&self) -> Held {
+        lock(&self.0).held
     }
 
-    /// Notes a change in one tree's unsaved bytes, and gives those of all trees.
-    pub fn recount_unsaved(&self, before: usize, now: usize) -> usize {
+    /// Notes a change in what one tree holds, and gives what all trees hold.
+    pub fn recount(&self, before: Held, now: Held) -> Held {
         let mut state = lock(&self.0);
-        state.unsaved = state.unsaved - before + now;
+        state.held.unsaved = state.held.unsaved - before.unsaved + now.unsaved;
+        state.held.nodes = state.held.nodes - before.nodes + now.nodes;
         state.make_room(0);
-        state.unsaved
+        state.held
     }
 
     /// Evicts pages until this many more bytes would fit.
@@ -114,9 +124,8 @@ impl Cache {
     }
 
     pub fn remove_buffers(&self, tree: TreeId, ids: &[u64]) {
-        let mut state = lock(&self.0);
         for &id in ids {
-            state.remove(Key::Buffer(tree, id));
+            lock(&self.0).remove(Key::Buffer(tree, id));
         }
     }
 }
@@ -142,7 +151,8 @@ impl State {
     }
 
     fn make_room(&mut self, bytes: usize) {
-        let most = self.capacity.saturating_sub(self.unsaved.min(self.unsaved_share) + bytes);
+        let held = self.held.unsaved.min(self.unsaved_share) + self.held.nodes;
+        let most = self.capacity.saturating_sub(held + bytes);
         while self.bytes > most
             && let Some(oldest) = self.queue.pop_front()
         {

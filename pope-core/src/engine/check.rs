@@ -1,16 +1,16 @@
 //! Checking all that can be checked without opening a label or a row.
 
 use super::Engine;
-use super::checkpoint::OUTLIVED_LOG;
 use super::collection::Reading;
 use super::index::{Index, contain};
+use super::loaded::OUTLIVED_LOG;
 use super::log::Log;
 use crate::Result;
 use crate::protocol::{Target, TreeKey, TreeRef};
 use crate::store::format::{self, damaged};
 use crate::store::page::LogPage;
 use crate::store::{Extent, Removal, TreeId};
-use crate::tree::{Cover, Gap, ROOT};
+use crate::tree::{Cover, Gap, Tour};
 use roaring::RoaringTreemap;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
@@ -206,24 +206,33 @@ impl Reading {
         if let Some(why) = locked.loaded().replaces {
             return Err(damaged(&format!("index ({why})")));
         }
-        locked.tree().check().map_err(|what| damaged(&format!("index ({what})")))?;
+        let broken = |what| damaged(&format!("index ({what})"));
+        locked.tree().check().map_err(broken)?;
         let swept = locked.swept_since(self.snapshot).await?;
         let (mut found, hashes, mut sum) = (swept.clone(), RandomState::new(), 0u64);
-        for some in locked.pages(locked.tree().walk(ROOT, 0), |_| true).chunks(128) {
-            let pages: Vec<_> = some.iter().map(|(_, page)| page.clone()).collect();
-            for (entries, (node, page)) in locked.read(&pages).await?.iter().zip(some) {
-                let tree = locked.tree();
-                let Gap { lo, hi } = tree.gap(*node);
-                let (above, up_to) =
-                    (lo.map(|pivot| tree.label(pivot)), hi.map(|pivot| tree.label(pivot)));
-                for (position, label) in entries.iter(tree.width) {
-                    if !(page.oldest..=page.newest).contains(&position) || !found.insert(position) {
-                        return Err(damaged("index page"));
+        let (mut tour, mut leaf_depth) = (Tour::new(0), None);
+        while let Some(nodes) = locked.tour(&mut tour).await? {
+            for &node in &nodes {
+                locked.tree().check_node(node, &mut leaf_depth).map_err(broken)?;
+            }
+            for some in locked.pages(nodes.into_iter(), |_| true).chunks(128) {
+                let pages: Vec<_> = some.iter().map(|(_, page)| page.clone()).collect();
+                for (entries, (node, page)) in locked.read(&pages).await?.iter().zip(some) {
+                    let tree = locked.tree();
+                    let Gap { lo, hi } = tree.gap(*node);
+                    let (above, up_to) =
+                        (lo.map(|pivot| tree.label(pivot)), hi.map(|pivot| tree.label(pivot)));
+                    for (position, label) in entries.iter(tree.width) {
+                        if !(page.oldest..=page.newest).contains(&position)
+                            || !found.insert(position)
+                        {
+                            return Err(damaged("index page"));
+                        }
+                        if position < self.snapshot.rows {
+                            sum = sum.wrapping_add(hashes.hash_one((position, label)));
+                        }
+                        visit(index.key.index, Placed { position, label, above, up_to });
                     }
-                    if position < self.snapshot.rows {
-                        sum = sum.wrapping_add(hashes.hash_one((position, label)));
-                    }
-                    visit(index.key.index, Placed { position, label, above, up_to });
                 }
             }
         }
@@ -234,6 +243,6 @@ impl Reading {
         if sum != self.sum_in_log(&(found - swept), &index.column, &hashes).await? {
             return Err(damaged("index (its labels are not those of the log)"));
         }
-        Ok(locked.tree().pivot_positions().len() as u64)
+        Ok(locked.tree().pivot_count())
     }
 }

@@ -1,168 +1,79 @@
-//! Loading an index's tree from its checkpoint, and saving it.
+//! Saving a tree, while queries go on with it.
+//!
+//! A checkpoint is drafted under the tree's lock, which copies no page. It is then encoded, sealed
+//! and written without the lock. One that fails is kept, and written again before any other.
 
-use super::context::{Context, IDLE};
-use super::index::{Index, LockedTree, contain, replaced};
+use super::index::{Index, LockedTree, contain};
 use crate::Result;
 use crate::store::Changes;
-use crate::tree::{Sealing, Tree};
-use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use crate::sync::lock;
+use crate::tree::Draft;
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 /// While checkpoints fail, as on a full disk, queries go on with this much more memory.
 const OVERDRAFT_BYTES: usize = 64 << 20;
-/// How long a query leaves the store alone after a checkpoint has failed.
+/// How long queries leave the store alone after a checkpoint has failed.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
+/// A first checkpoint that is larger than this clears the store in a commit of its own. A store can
+/// then write the rest a little at a time, between other writes.
+const LARGE_BYTES: usize = 1 << 20;
 
-pub(super) const OUTLIVED_LOG: &str = "it was built from rows that the log has lost";
-
-/// A tree in memory.
-pub(super) struct LoadedTree {
-    pub tree: Tree,
-    /// Random, and new with each load.
-    pub generation: u64,
-    /// The version of the checkpoint that the tree has grown from.
-    pub version: u64,
-    /// Set once the store is known to have a later version.
-    pub stale: bool,
-    /// Whether it has grown from no checkpoint, so that its first replaces whatever is stored.
-    pub unstored: bool,
-    /// Why the stored checkpoint was set aside, until this tree has replaced it.
-    pub replaces: Option<&'static str>,
-    /// The count of deletes that must be out of the tree before it is read.
-    pub sweep_to: u64,
-    /// The lease in which `version` was last seen to be the store's. No lease has the number 0.
-    checked_in: u64,
-    saved_pivots: usize,
-    unsaved_since: Option<u64>,
-    /// When a query last failed to save it.
-    failed_at: Option<u64>,
-    used: u64,
-    /// This tree's part of the cache's count of unsaved bytes.
-    accounted: usize,
-    context: Arc<Context>,
+/// A checkpoint on its way to the store.
+pub(super) struct Pending {
+    pub draft: Draft,
+    /// The memory that storing it will free.
+    pub bytes: usize,
+    /// Whether it replaces whatever is stored.
+    clear: bool,
+    /// The version that it starts from, and then the one after each of its commits.
+    versions: Vec<u64>,
+    pivots: u64,
+    progress: Mutex<Progress>,
 }
 
-impl LoadedTree {
-    fn new(context: Arc<Context>, tree: Tree, version: u64, checked_in: u64) -> Self {
-        Self {
-            generation: context.random(),
-            version,
-            stale: false,
-            unstored: false,
-            replaces: None,
-            checked_in,
-            sweep_to: tree.watermark().deletes,
-            saved_pivots: tree.pivot_positions().len(),
-            unsaved_since: None,
-            failed_at: None,
-            used: context.host.now(),
-            accounted: 0,
-            tree,
-            context,
-        }
-    }
-
-    /// Whether the store had no tree, and nothing has been put into this one yet.
-    pub fn is_blank(&self) -> bool {
-        self.unstored && self.replaces.is_none() && self.tree.is_saved()
-    }
-
-    /// Takes the tree out, and leaves this to be loaded again.
-    pub fn surrender(&mut self) -> Tree {
-        (self.stale, self.saved_pivots) = (true, 0);
-        let empty = Tree::new(0, self.tree.fanout, self.tree.width, None);
-        std::mem::replace(&mut self.tree, empty)
-    }
-
-    /// Updates the cache's count of unsaved bytes, and gives it.
-    fn account(&mut self) -> usize {
-        let before = std::mem::replace(&mut self.accounted, self.tree.resident());
-        self.context.cache.recount_unsaved(before, self.accounted)
-    }
+#[derive(Clone, Copy)]
+enum Progress {
+    Drafted,
+    /// It may have been committed all the same.
+    FailedAt(u64),
+    /// A task is about to write it again.
+    Retried,
+    Stored,
+    /// Another server's came first, or the store has gone back in time.
+    Refused,
 }
 
-impl Drop for LoadedTree {
-    fn drop(&mut self) {
-        self.context.cache.recount_unsaved(self.accounted, 0);
-        if self.stale {
-            let discarded = self.tree.pivot_positions().len() - self.saved_pivots;
-            self.context.count(|metrics| metrics.pivots_discarded += discarded as u64);
-        }
+impl Pending {
+    pub fn makes(&self, version: u64) -> bool {
+        self.versions.contains(&version)
+    }
+
+    fn progress(&self) -> Progress {
+        *lock(&self.progress)
     }
 }
 
 impl Index {
-    /// Locks the tree, after loading it if there is none or another server has saved a later one.
-    pub async fn load(&self) -> Result<LockedTree<'_>> {
-        let mut guard = self.state.lock().await;
-        if self.evicted.load(Relaxed) {
-            return Err(replaced());
-        }
-        self.notice_later_checkpoint(&mut guard).await?;
-        guard.take_if(|loaded| loaded.stale);
-        if guard.is_none() {
-            *guard = Some(self.read_checkpoint().await?);
-        }
-        Ok(LockedTree::new(self, guard))
-    }
-
-    /// The stored tree, or a new one if there is none that can be trusted.
-    async fn read_checkpoint(&self) -> Result<LoadedTree> {
-        let (context, lease) = (self.log.context(), self.holder.number());
-        let checkpoint = context.store.read_tree(self.key).await?;
-        let (fanout, width) = (self.fanout.into(), self.column.len());
-        let loaded = |tree| LoadedTree::new(context.clone(), tree, checkpoint.version, lease);
-        let replaces = if self.condemned.swap(false, Relaxed) {
-            Some("it broke an invariant")
-        } else if checkpoint.nodes.is_empty() {
-            None
-        } else {
-            let (tree, mark) =
-                Tree::load(checkpoint.nodes, context.random(), fanout, width, self.sealing())?;
-            if self.log.history.fits(tree.watermark(), mark).await? {
-                return Ok(loaded(tree));
-            }
-            Some(OUTLIVED_LOG)
-        };
-        context.count(|metrics| metrics.trees_rebuilt += u64::from(replaces.is_some()));
-        let mut new = loaded(Tree::new(context.random(), fanout, width, self.sealing()));
-        (new.unstored, new.replaces) = (true, replaces);
-        Ok(new)
-    }
-
-    /// What a new or newly loaded tree needs in order to be sealed, unless this is the clear one.
-    pub fn sealing(&self) -> Option<Sealing> {
-        let host = &self.context().host;
-        self.seal.clone().map(|seal| Sealing::new(seal, host.seed(), host.now()))
-    }
-
-    /// Asks the store once in each lease, since other servers save only in their own.
-    pub async fn notice_later_checkpoint(&self, loaded: &mut Option<LoadedTree>) -> Result<()> {
-        let lease = self.holder.number();
-        if let Some(loaded) = loaded.as_mut().filter(|loaded| loaded.checked_in != lease) {
-            loaded.stale |= self.context().store.tree_version(self.key).await? != loaded.version;
-            loaded.checked_in = lease;
-        }
-        Ok(())
-    }
-
-    /// Saves the tree if it has had unsaved changes for this long.
+    /// Saves the tree if it has had unsaved changes for this long. Queries go on meanwhile.
     pub async fn save_if_older(&self, age: Duration) -> Result<()> {
-        let guard = self.state.lock().await;
-        let since =
-            guard.as_ref().filter(|loaded| !loaded.stale).and_then(|loaded| loaded.unsaved_since);
-        if since.is_some_and(|since| self.context().age(since) >= age) {
-            contain(async { LockedTree::new(self, guard).save().await }).await?;
+        // The first turn may only finish a checkpoint that was drafted earlier.
+        for _ in 0..2 {
+            let guard = self.state.lock().await;
+            let Some(loaded) = guard.as_ref().filter(|loaded| !loaded.stale) else { break };
+            let earlier = loaded.pending.is_some();
+            if !earlier && loaded.unsaved_since.is_none_or(|at| self.context().age(at) < age) {
+                break;
+            }
+            self.write_and_settle(
+                contain(async { Ok(LockedTree::new(self, guard).draft()) }).await?,
+            )
+            .await?;
+            if !earlier {
+                break;
+            }
         }
         Ok(())
-    }
-
-    /// Throws the tree away, in memory and in the store. The caller should hold a lease.
-    pub async fn discard(&self) -> Result<()> {
-        let mut guard = self.state.lock().await;
-        *guard = None;
-        self.context().remove_tree(self.key).await
     }
 
     /// What each change of the checkpoint starts from.
@@ -171,94 +82,173 @@ impl Index {
         Changes { known, skip, ..Changes::default() }
     }
 
-    /// Whether it has a tree in memory, or may have.
-    pub fn is_loaded(&self) -> bool {
-        self.state.try_lock().is_none_or(|guard| guard.as_ref().is_some_and(|loaded| !loaded.stale))
+    async fn write_and_settle(&self, pending: Weak<Pending>) -> Result<()> {
+        let written = self.write(&pending).await;
+        // The draft's memory is freed after the lock is let go.
+        let _kept = pending.upgrade();
+        let guard = self.state.lock().await;
+        let settle = async {
+            if guard.is_some() {
+                let mut locked = LockedTree::new(self, guard);
+                locked.settle();
+                locked.page_out_if_full(&[]);
+            }
+            written
+        };
+        contain(settle).await
     }
 
-    /// Whether it can leave memory with nothing lost.
-    pub fn is_idle(&self) -> bool {
-        let unused = |loaded: &LoadedTree| {
-            let old = self.context().age(loaded.used) >= IDLE;
-            // A condemned tree is remembered, so that the next query distrusts its checkpoint too.
-            if loaded.stale {
-                old || !self.condemned.load(Relaxed)
-            } else {
-                old && loaded.tree.is_saved()
-            }
+    /// Writes a checkpoint, unless that has been done or its tree has been dropped.
+    async fn write(&self, pending: &Weak<Pending>) -> Result<()> {
+        let _writing = self.writing.lock().await;
+        let unwritten =
+            |it: &Arc<Pending>| !matches!(it.progress(), Progress::Stored | Progress::Refused);
+        let Some(pending) = pending.upgrade().filter(unwritten) else { return Ok(()) };
+        let (context, tree) = (self.log.context(), self.cache_key());
+        let committed = self.commit(&pending).await;
+        if matches!(committed, Ok(true)) {
+            let (shared, stored) = (context.clone(), pending.clone());
+            let cache_pages = move || {
+                shared.cache.remove_buffers(tree, &stored.draft.dead_pages);
+                for (id, entries) in &stored.draft.pages {
+                    shared.cache.add_buffer(tree, *id, entries.clone());
+                }
+            };
+            // Without them in the cache, they are read from the store.
+            context.compute(cache_pages).await.ok();
+        }
+        *lock(&pending.progress) = match committed {
+            Ok(true) => Progress::Stored,
+            Ok(false) => Progress::Refused,
+            Err(_) => Progress::FailedAt(context.host.now()),
         };
-        self.state.try_lock().is_some_and(|guard| guard.as_ref().is_none_or(unused))
+        committed.map(drop)
+    }
+
+    /// Says whether the store has the checkpoint now.
+    async fn commit(&self, pending: &Arc<Pending>) -> Result<bool> {
+        let (context, mut versions) = (self.context(), &pending.versions[..]);
+        if !matches!(pending.progress(), Progress::Drafted) {
+            let stored = context.store.tree_version(self.key).await?;
+            let Some(at) = versions.iter().position(|&it| it == stored) else { return Ok(false) };
+            versions = &versions[at..];
+        }
+        for (step, &[from, to]) in versions.array_windows().enumerate() {
+            let clear = pending.clear && from == pending.versions[0];
+            if clear {
+                self.make_room_in_store().await?;
+            }
+            let mut changes = if step + 2 < versions.len() {
+                self.no_changes()
+            } else {
+                // The encoded copies of the pages take as much again.
+                context.cache.make_room(pending.bytes);
+                let (pending, seed) = (pending.clone(), context.host.seed());
+                context.compute(move || pending.draft.encode(seed)).await?
+            };
+            (changes.clear, changes.skip) = (clear, (to - from - 1) as u32);
+            if !context.store.swap_tree(self.key, from, changes).await? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 }
 
 impl LockedTree<'_> {
-    /// Saves the tree if unsaved pages have outgrown their share of memory, or its own pass `most`.
+    /// Starts a checkpoint if what is unsaved has outgrown its share of memory, or this tree's part
+    /// has passed `most`. It waits for the store only if that is not keeping up.
     pub async fn save_if_full(&mut self, most: usize) -> Result<()> {
+        self.settle();
         let context = self.index.context();
-        let budget = context.options.unsaved_bytes();
-        let (total, own) = (self.loaded_mut().account(), self.tree().resident());
-        let full = (total > budget && own > budget / 8) || (total > budget + budget / 2 && own > 0);
-        if !full && own <= most {
+        let (budget, own) = (context.options.unsaved_bytes(), self.tree().unsaved_bytes());
+        let total = self.loaded_mut().account().unsaved;
+        let overfull = total > budget + budget / 2 && own > 0;
+        if !overfull && (total <= budget || own <= budget / 8) && own <= most {
             return Ok(());
         }
         if total > budget + OVERDRAFT_BYTES {
             return self.save().await;
         }
-        let due = self.loaded().failed_at.is_none_or(|at| context.age(at) >= RETRY_AFTER);
-        if due && self.save().await.is_err() {
-            self.loaded_mut().failed_at = Some(context.host.now());
+        let pending = self.loaded().pending.clone();
+        match pending.as_ref().map(|pending| pending.progress()) {
+            Some(Progress::FailedAt(at)) if context.age(at) < RETRY_AFTER => {}
+            // The next tick reports a failure.
+            _ if overfull => drop(self.save().await),
+            None => self.save_in_background(),
+            Some(Progress::FailedAt(_)) => {
+                pending.iter().for_each(|pending| *lock(&pending.progress) = Progress::Retried);
+                self.save_in_background();
+            }
+            Some(_) => {}
         }
         Ok(())
     }
 
-    /// Writes a checkpoint. If another server's came first, or the store has gone back in time,
-    /// this tree is marked stale instead.
+    /// Writes a checkpoint, with the lock held. If another server's came first, or the store has
+    /// gone back in time, this tree is marked stale instead.
     pub async fn save(&mut self) -> Result<()> {
-        let (key, context) = (self.index.key, self.index.context());
-        if self.loaded().unstored {
-            self.index.make_room_in_store().await?;
+        self.finish_checkpoint().await?;
+        if !self.loaded().stale {
+            self.draft();
         }
-        let (cache_key, mut changes) = (self.index.cache_key(), self.index.no_changes());
+        self.finish_checkpoint().await
+    }
+
+    /// Waits until the pending checkpoint, if there is one, is written.
+    pub async fn finish_checkpoint(&mut self) -> Result<()> {
+        if let Some(pending) = self.loaded().pending.as_ref().map(Arc::downgrade) {
+            self.index.write(&pending).await?;
+            self.settle();
+        }
+        Ok(())
+    }
+
+    fn save_in_background(&mut self) {
+        let (index, pending) = (self.index.this.clone(), self.draft());
+        self.index.context().host.spawn(Box::pin(async move {
+            if let Some(index) = index.upgrade() {
+                index.write_and_settle(pending).await.ok();
+            }
+        }));
+    }
+
+    /// The pending checkpoint, which is drafted now if there is none.
+    fn draft(&mut self) -> Weak<Pending> {
+        let (index, context) = (self.index, self.index.context());
         let loaded = self.loaded_mut();
+        if let Some(pending) = &loaded.pending {
+            return Arc::downgrade(pending);
+        }
         // A sweep under way has listed its pages, so none may be joined.
         let sweeping = loaded.tree.watermark().deletes < loaded.sweep_to;
-        // The encoded copies of the pages take as much again.
-        context.cache.make_room(loaded.tree.resident());
-        let cached = |id| context.cache.buffer(cache_key, id).filter(|_| !sweeping);
-        loaded.tree.add_changes(&mut changes, context.host.seed(), cached);
-        changes.clear = loaded.unstored;
-        let (dead, version) = (changes.dead_buffers.clone(), changes.version_after(loaded.version));
-        let swapped = context.store.swap_tree(key, loaded.version, changes).await;
-        // After an error, the checkpoint may have been committed all the same.
-        if !swapped.inspect_err(|_| loaded.checked_in = 0)? {
-            loaded.stale = true;
-            return Ok(());
+        let cached = |id| context.cache.buffer(index.cache_key(), id).filter(|_| !sweeping);
+        let (bytes, clear) = (loaded.tree.unsaved_bytes(), loaded.unstored);
+        let draft = loaded.tree.draft(index.log.history.mark(), context.host.seed(), cached);
+        let mut versions = vec![loaded.version];
+        for at in 0..=usize::from(clear && bytes > LARGE_BYTES) {
+            versions.push(index.no_changes().version_after(versions[at]));
         }
-        context.cache.remove_buffers(cache_key, &dead);
-        context.cache.recount_unsaved(std::mem::take(&mut loaded.accounted), 0);
-        loaded.tree.saved(|id, entries| context.cache.add_buffer(cache_key, id, entries));
-        (loaded.version, loaded.unstored, loaded.replaces) = (version, false, None);
-        loaded.saved_pivots = loaded.tree.pivot_positions().len();
+        let (pivots, progress) = (loaded.tree.pivot_count(), Mutex::new(Progress::Drafted));
+        let pending = Pending { draft, bytes, clear, versions, pivots, progress };
         loaded.unsaved_since = None;
-        context.count(|metrics| metrics.checkpoints += 1);
-        Ok(())
+        Arc::downgrade(loaded.pending.insert(Arc::new(pending)))
     }
-}
 
-impl Drop for LockedTree<'_> {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            // The tree may be half changed, so nobody else must see it.
-            self.index.condemned.store(true, Relaxed);
-            self.loaded_mut().stale = true;
-            return;
-        }
-        let now = self.index.context().host.now();
-        let loaded = self.loaded_mut();
-        loaded.account();
-        loaded.used = now;
-        if !loaded.tree.is_saved() || loaded.replaces.is_some() {
-            loaded.unsaved_since.get_or_insert(now);
+    /// Takes note of how the pending checkpoint has ended, if it has.
+    fn settle(&mut self) {
+        let (context, loaded) = (self.index.context(), self.loaded_mut());
+        let Some(pending) = loaded.pending.clone() else { return };
+        match (pending.progress(), pending.versions.last()) {
+            (Progress::Stored, Some(&version)) => {
+                (loaded.version, loaded.unstored, loaded.replaces) = (version, false, None);
+                (loaded.pending, loaded.saved_pivots) = (None, pending.pivots);
+                loaded.tree.draft_stored();
+                context.count(|metrics| metrics.checkpoints += 1);
+            }
+            // It stays, since the query that has the lock may still read its pages.
+            (Progress::Refused, _) => loaded.stale = true,
+            _ => {}
         }
     }
 }

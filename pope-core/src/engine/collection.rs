@@ -117,7 +117,7 @@ impl Collection {
             return if same { Ok(index.clone()) } else { Err(malformed("tree key")) };
         }
         let (log, deletes) = (self.log(epoch, settings), self.deletes());
-        let index = Arc::new(Index::new(key, seal, settings.fanout, column, log, deletes));
+        let index = Index::new(key, seal, settings.fanout, column, log, deletes);
         indexes.push(index.clone());
         Ok(index)
     }

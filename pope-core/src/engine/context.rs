@@ -2,10 +2,12 @@
 
 use super::cache::Cache;
 use super::host::Host;
+use super::index::Index;
 use crate::store::{Leases, Store};
 use crate::sync::lock;
+use crate::{Code, Result};
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
 /// A collection or an index that has not been used for this long leaves memory.
@@ -17,8 +19,9 @@ const READS: usize = 6;
 
 #[derive(Clone, Debug)]
 pub struct Options {
-    /// Memory for pages. Those that await a checkpoint may take a quarter of it, up to 64 MiB, and
-    /// the cache has whatever they leave.
+    /// Memory for pages and trees. The nodes and pivots of trees may take five eighths of it. What
+    /// awaits a checkpoint may take a quarter, up to 64 MiB, and half as much again while one is
+    /// written. Cached pages have whatever those leave.
     pub cache_bytes: usize,
     /// How long refinement may wait for a checkpoint.
     pub checkpoint_after: Duration,
@@ -37,6 +40,10 @@ impl Options {
     /// A checkpoint copies these pages and is one commit, so their share cannot grow without end.
     pub(super) fn unsaved_bytes(&self) -> usize {
         (self.cache_bytes / 4).min(64 << 20)
+    }
+
+    pub(super) fn node_bytes(&self) -> usize {
+        self.cache_bytes / 8 * 5
     }
 }
 
@@ -68,7 +75,10 @@ pub struct Metrics {
     pub pivots_discarded: u64,
     /// Trees that were started again, because they broke an invariant or did not fit their log.
     pub trees_rebuilt: u64,
+    /// Nodes that left memory to make room, to be read again when they are needed.
+    pub nodes_paged_out: u64,
     pub cache_bytes: u64,
+    pub node_bytes: u64,
     pub unsaved_bytes: u64,
 }
 
@@ -78,6 +88,8 @@ pub(super) struct Context {
     pub host: Arc<dyn Host>,
     pub options: Options,
     pub cache: Cache,
+    /// The indexes of all collections, so that one tree can ask the others for room.
+    pub indexes: Mutex<Vec<Weak<Index>>>,
     /// Permits to read rows from the store.
     pub reads: async_lock::Semaphore,
     pub metrics: Mutex<Metrics>,
@@ -98,7 +110,8 @@ impl Context {
             store,
             leases,
             host,
-            cache: Cache::new(options.cache_bytes, options.unsaved_bytes()),
+            cache: Cache::new(options.cache_bytes, options.unsaved_bytes() / 2 * 3),
+            indexes: Mutex::default(),
             reads: async_lock::Semaphore::new(READS),
             options,
             metrics: Mutex::default(),
@@ -114,6 +127,17 @@ impl Context {
     /// The time that has passed since a reading of the host's clock.
     pub fn age(&self, since: u64) -> Duration {
         Duration::from_millis(self.host.now().saturating_sub(since))
+    }
+
+    /// Runs a long computation away from the tasks that serve calls.
+    pub async fn compute<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T> {
+        let outcome = Arc::new(Mutex::new(None));
+        let shared = outcome.clone();
+        self.host.compute(Box::new(move || *lock(&shared) = Some(work()))).await;
+        lock(&outcome).take().ok_or_else(|| Code::Storage.error("a task of the server was stopped"))
     }
 
     pub fn random(&self) -> u64 {

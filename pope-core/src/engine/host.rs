@@ -14,6 +14,11 @@ pub trait Host: Send + Sync + 'static {
     fn spawn(&self, task: BoxFuture<'static, ()>);
     /// A fresh and unpredictable seed, for sampling pivots and for the nonces of sealed trees.
     fn seed(&self) -> [u8; 32];
+
+    /// Runs a long computation, where it holds up no other task if the host has such a place.
+    fn compute(&self, work: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()> {
+        Box::pin(async move { work() })
+    }
 }
 
 /// The two directions of one call. Both fail once it is cancelled or its connection is gone.

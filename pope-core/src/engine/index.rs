@@ -1,23 +1,26 @@
 //! One tree of an index, kept up with the log, and the pages behind its buffers.
 //!
-//! The lock on a tree is held across reads of the store, and never while waiting for a client.
+//! The lock on a tree is held across reads of the store, and never while waiting for a client. It
+//! is held while a checkpoint is written only if memory has run out.
 
-use super::checkpoint::LoadedTree;
 use super::context::Context;
 use super::errors::{interrupted, outlived};
 use super::lease::LeaseHolder;
+use super::loaded::LoadedTree;
 use super::log::{Log, add_positions};
+use super::paging::Scan;
 use crate::store::format::damaged;
 use crate::store::{Extent, TreeId};
-use crate::tree::{BufferPage, Entries, Filter, Newer, NodeId, ROOT, Seal, Source, Tree};
+use crate::sync::lock;
+use crate::tree::{BufferPage, Entries, Newer, NodeId, ROOT, Seal, Source, Tour, Tree};
 use crate::{Code, Error, Result};
 use async_lock::MutexGuard;
 use futures_util::FutureExt;
 use roaring::RoaringTreemap;
 use std::ops::Range;
 use std::panic::AssertUnwindSafe;
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 
 /// How many pages are read at a time when there may be any number.
 const PAGES_AT_ONCE: usize = 128;
@@ -34,6 +37,9 @@ pub(super) struct Index {
     pub log: Log,
     pub deletes: Log,
     pub state: async_lock::Mutex<Option<LoadedTree>>,
+    /// Held while a checkpoint is written. Nobody who holds it waits for `state`.
+    pub writing: async_lock::Mutex<()>,
+    pub this: Weak<Self>,
     /// Set when the tree has broken an invariant. Its checkpoint is then not trusted either.
     pub condemned: AtomicBool,
     /// Set when it has had to make way for another key's. It is then never loaded again.
@@ -55,10 +61,28 @@ impl Index {
         column: Range<usize>,
         log: Log,
         deletes: Log,
-    ) -> Self {
-        let (state, condemned, evicted) = Default::default();
+    ) -> Arc<Self> {
+        let (state, writing, condemned, evicted) = Default::default();
         let holder = LeaseHolder::new(log.context());
-        Self { key, seal, fanout, column, log, deletes, state, condemned, evicted, holder }
+        let index = Arc::new_cyclic(|this| {
+            let this = this.clone();
+            Self {
+                key,
+                seal,
+                fanout,
+                column,
+                log,
+                deletes,
+                state,
+                writing,
+                this,
+                condemned,
+                evicted,
+                holder,
+            }
+        });
+        lock(&index.context().indexes).push(index.this.clone());
+        index
     }
 
     pub fn context(&self) -> &Context {
@@ -130,9 +154,11 @@ impl<'a> LockedTree<'a> {
         let Index { key, seal, column, log, .. } = self.index;
         let Context { cache, store, .. } = self.index.context();
         let cache_key = self.index.cache_key();
+        let pending = self.loaded().pending.as_ref();
+        let drafted = |id| pending?.draft.page(id);
         let held = |page: &BufferPage| match &page.source {
             Source::Memory(entries) => Some(entries.clone()),
-            Source::Stored => cache.buffer(cache_key, page.id),
+            Source::Stored => drafted(page.id).or_else(|| cache.buffer(cache_key, page.id)),
             Source::Log => None,
         };
         let mut read: Vec<Option<Arc<Entries>>> = pages.iter().map(held).collect();
@@ -160,8 +186,13 @@ impl<'a> LockedTree<'a> {
         if let Some(read) = read.into_iter().collect() {
             return Ok(read);
         }
-        self.loaded_mut().stale = store.tree_version(*key).await? != self.loaded().version;
-        Err(if self.loaded().stale { replaced() } else { damaged("index page") })
+        Err(self.missing("index page", store.tree_version(*key).await?))
+    }
+
+    /// The error for a record that the checkpoint of this version does not have.
+    pub fn missing(&mut self, what: &str, version: u64) -> Error {
+        self.loaded_mut().stale = !self.loaded().has_version(version);
+        if self.loaded().stale { replaced() } else { damaged(what) }
     }
 
     /// Hands the positions of any number of pages to `visit`, with the node that has each.
@@ -194,8 +225,9 @@ impl<'a> LockedTree<'a> {
         pages.filter(|(_, page)| wanted(page)).map(|(node, page)| (node, page.clone())).collect()
     }
 
-    /// The rows of a snapshot in these nodes' buffers, and those that have left the tree since:
-    /// where they were is not known, so the client has to look at them.
+    /// The rows of a snapshot in these nodes' buffers, or below those that are paged out, and the
+    /// rows that have left the tree since: where they were is not known, so the client has to look
+    /// at them.
     pub async fn positions(
         &mut self,
         nodes: Vec<NodeId>,
@@ -203,14 +235,16 @@ impl<'a> LockedTree<'a> {
     ) -> Result<RoaringTreemap> {
         let mut positions = self.swept_since(snapshot).await?;
         let mut pending = Vec::new();
-        let pages = self.pages(nodes.into_iter(), |page| page.oldest < snapshot.rows);
-        let gather = |_: &Tree, _, found: &[u64]| {
+        let mut gather = |_: &Tree, _, found: &[u64]| {
             pending.extend(found.iter().filter(|&&position| position < snapshot.rows));
             if pending.len() >= 1 << 18 {
                 add_positions(&mut positions, std::mem::take(&mut pending));
             }
         };
-        self.visit(pages, gather).await?;
+        let mut scan = Scan::new(nodes, 0);
+        while let Some(pages) = self.scan(&mut scan, |page| page.oldest < snapshot.rows).await? {
+            self.visit(pages, &mut gather).await?;
+        }
         add_positions(&mut positions, pending);
         Ok(positions)
     }
@@ -226,9 +260,11 @@ impl<'a> LockedTree<'a> {
     /// Finds the entries that are newer than a snapshot.
     pub async fn newer(&mut self, snapshot: Extent) -> Result<Newer> {
         let mut newer = Newer::default();
-        if self.tree().watermark().rows > snapshot.rows {
-            let recent = self
-                .pages(self.tree().walk(ROOT, snapshot.rows), |page| page.newest >= snapshot.rows);
+        if self.tree().watermark().rows <= snapshot.rows {
+            return Ok(newer);
+        }
+        let mut scan = Scan::new(self.tree().walk(ROOT, snapshot.rows).collect(), snapshot.rows);
+        while let Some(recent) = self.scan(&mut scan, |page| page.newest >= snapshot.rows).await? {
             let (mixed, whole): (Vec<_>, Vec<_>) =
                 recent.into_iter().partition(|(_, page)| page.oldest < snapshot.rows);
             for (node, page) in whole {
@@ -263,36 +299,39 @@ impl<'a> LockedTree<'a> {
                     > page.oldest.checked_sub(1).map_or(0, |before| deleted.rank(before))
             }
         };
-        let mut suspects =
-            self.pages(self.tree().walk(ROOT, deleted.min().unwrap_or(0)), may_hold).into_iter();
-        let width = self.tree().width;
-        loop {
-            let (nodes, pages): (Vec<_>, Vec<_>) = suspects.by_ref().take(PAGES_AT_ONCE).unzip();
-            if pages.is_empty() {
-                self.tree_mut().swept(deletes.end);
-                return Ok(());
+        let mut tour = Tour::new(deleted.min().unwrap_or(0));
+        while let Some(nodes) = self.tour(&mut tour).await? {
+            for suspects in self.pages(nodes.into_iter(), may_hold).chunks(PAGES_AT_ONCE) {
+                self.sweep_pages(suspects, &deleted).await?;
+                self.save_if_full(SWEPT_BYTES).await?;
             }
-            let read = self.read_allowing(&pages, &deleted).await?;
-            for ((node, page), entries) in nodes.into_iter().zip(pages).zip(read) {
-                let mut kept = None;
-                if entries.len() != page.count as usize
-                    || entries.positions.iter().any(|&position| deleted.contains(position))
-                {
-                    let kept = kept.insert(Entries::default());
-                    let live =
-                        entries.iter(width).filter(|&(position, _)| !deleted.contains(position));
-                    live.for_each(|(position, label)| kept.push(position, label));
-                }
-                match (kept, self.tree_mut().page(node, page.key)) {
-                    (Some(kept), _) => self.tree_mut().shrink_page(node, page.key, kept),
-                    (None, Some(page)) if page.filter.is_none() => {
-                        page.filter = Some(Filter::new(&entries.positions))
-                    }
-                    (None, _) => {}
-                }
-            }
-            self.save_if_full(SWEPT_BYTES).await?;
         }
+        self.tree_mut().swept(deletes.end);
+        Ok(())
+    }
+
+    async fn sweep_pages(
+        &mut self,
+        suspects: &[(NodeId, BufferPage)],
+        deleted: &RoaringTreemap,
+    ) -> Result<()> {
+        let (nodes, pages): (Vec<_>, Vec<_>) = suspects.iter().cloned().unzip();
+        let read = self.read_allowing(&pages, deleted).await?;
+        let tree = self.tree_mut();
+        for ((node, page), entries) in nodes.into_iter().zip(pages).zip(read) {
+            if entries.len() == page.count as usize
+                && !entries.positions.iter().any(|&position| deleted.contains(position))
+            {
+                tree.add_filter(node, page.key, &entries.positions);
+                continue;
+            }
+            let mut kept = Entries::with_capacity(entries.len(), tree.width);
+            let live =
+                entries.iter(tree.width).filter(|&(position, _)| !deleted.contains(position));
+            live.for_each(|(position, label)| kept.push(position, label));
+            tree.shrink_page(node, page.key, kept);
+        }
+        Ok(())
     }
 }
 

@@ -17,8 +17,10 @@ mod inbox;
 mod index;
 mod keys;
 mod lease;
+mod loaded;
 mod log;
 mod members;
+mod paging;
 mod plan;
 mod quota;
 mod record;
@@ -156,6 +158,7 @@ impl Engine {
         let saved = self.save_trees(self.context.options.checkpoint_after).await;
         lock(&self.collections)
             .retain(|_, collection| collection.unload_idle() || Arc::strong_count(collection) > 1);
+        lock(&self.context.indexes).retain(|index| index.strong_count() > 0);
         saved.and(self.reclaim().await)
     }
 
@@ -170,9 +173,9 @@ impl Engine {
 
     pub fn metrics(&self) -> Metrics {
         let context = &self.context;
-        let (cache_bytes, unsaved_bytes) =
-            (context.cache.bytes() as u64, context.cache.unsaved() as u64);
-        Metrics { cache_bytes, unsaved_bytes, ..*lock(&context.metrics) }
+        let (cache_bytes, held) = (context.cache.bytes() as u64, context.cache.held());
+        let (node_bytes, unsaved_bytes) = (held.nodes as u64, held.unsaved as u64);
+        Metrics { cache_bytes, node_bytes, unsaved_bytes, ..*lock(&context.metrics) }
     }
 
     /// One failure does not keep the other trees from being saved.

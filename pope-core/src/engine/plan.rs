@@ -2,7 +2,7 @@
 
 use super::split::SplitTarget;
 use crate::protocol::{Direction, Goal, Take};
-use crate::tree::{Gap, PivotId, ROOT, View};
+use crate::tree::{Gap, NodeId, PivotId, ROOT, View};
 
 /// How a goal stands with the tree as it is.
 #[derive(Default)]
@@ -15,6 +15,8 @@ pub(super) struct SearchPlan {
     /// Cuts that the server chose by rank.
     pub below: Option<PivotId>,
     pub above: Option<PivotId>,
+    /// Where the endpoints and the ranks have led. The plan holds once these are in memory.
+    pub reached: Vec<NodeId>,
 }
 
 /// Plans from the tree as it is now, with each endpoint known to lie in its gap. `swept` is how
@@ -28,6 +30,7 @@ pub(super) fn plan_search(
     let mut plan = SearchPlan {
         targets: endpoints.iter().map(|&gap| SplitTarget { gap, rank: false }).collect(),
         cuts: endpoints.to_vec(),
+        reached: endpoints.iter().map(|&gap| view.tree.cover(gap)).collect(),
         ..SearchPlan::default()
     };
     match goal {
@@ -46,8 +49,10 @@ pub(super) fn plan_search(
         &Goal::Rank(rank) => {
             // Swept rows could be anywhere, so the two sides are counted from their own ends.
             let from_top = (view.count(ROOT) + swept + 1).saturating_sub(rank);
-            let upper = view.tree.gap(view.seek(rank, Direction::Ascending, 0));
-            let lower = view.tree.gap(view.seek(from_top, Direction::Descending, 0));
+            let upper = view.seek(rank, Direction::Ascending, 0);
+            let lower = view.seek(from_top, Direction::Descending, 0);
+            plan.reached.extend([upper, lower]);
+            let (upper, lower) = (view.tree.gap(upper), view.tree.gap(lower));
             plan.targets.push(SplitTarget { gap: upper, rank: true });
             (plan.below, plan.above) = (lower.lo, upper.hi);
             plan.bound([lower.lo.map(Gap::at), upper.hi.map(Gap::at)]);
@@ -81,6 +86,7 @@ impl SearchPlan {
         let slack = take.most.saturating_sub(take.least);
         let node = view.seek(passed.saturating_add(take.least.max(1)), take.direction, slack);
         let gap = view.tree.gap(node);
+        self.reached.push(node);
         self.targets = match ends[near].filter(|&near| view.needs_split(near)) {
             Some(gap) => vec![SplitTarget { gap, rank: false }],
             None if view.count(node) > slack => vec![SplitTarget { gap, rank: true }],

@@ -8,7 +8,7 @@ use super::results::Payload;
 use super::split::Descent;
 use crate::Result;
 use crate::protocol::{Bytes, Goal, Hint, Leakage, PivotName, Search, Summary, TreeRef, malformed};
-use crate::tree::{Gap, NodeId, PivotId, ROOT, Tree, View};
+use crate::tree::{Gap, NodeId, PivotId, Tally, Tour, Tree, View};
 use roaring::RoaringTreemap;
 use std::collections::HashMap;
 
@@ -39,7 +39,7 @@ impl Reading {
         let lease = index.take_lease().await;
         let mut locked = self.lock_tree(&index).await?;
         let gaps = endpoints.iter().map(|hint| resolve(locked.tree(), hint)).collect();
-        let mut descent = Descent::new(&locked, lease, self.snapshot, gaps, search.steps);
+        let mut descent = Descent::new(&mut locked, lease, self.snapshot, gaps, search.steps);
         let (plan, survey) = loop {
             let newer = locked.newer(self.snapshot).await?;
             let swept = if matches!(goal, Goal::Rank(_)) {
@@ -49,6 +49,9 @@ impl Reading {
             };
             let view = View { tree: locked.tree(), newer: &newer };
             let plan = plan_search(view, goal, &descent.endpoints, swept);
+            if locked.reach(&plan.reached).await? {
+                continue;
+            }
             let ran_round;
             let targets = plan.targets.clone();
             (locked, ran_round) = descent.split_round(locked, &newer, targets, exchange).await?;
@@ -95,7 +98,11 @@ impl Reading {
         let _lease = index.take_lease().await;
         let mut locked: LockedTree<'_> = self.lock_tree(&index).await?;
         let mut live = RoaringTreemap::new();
-        super::log::add_positions(&mut live, locked.tree().pivot_positions().to_vec());
+        let mut tour = Tour::new(0);
+        while let Some(nodes) = locked.tour(&mut tour).await? {
+            let positions = nodes.iter().flat_map(|&node| locked.tree().pivot_positions(node));
+            super::log::add_positions(&mut live, positions.copied().collect());
+        }
         let deletes = locked.tree().watermark().deletes;
         self.collection
             .deleted
@@ -103,22 +110,21 @@ impl Reading {
             .await
             .remove_from(&mut live, &index.deletes, deletes)
             .await?;
-        let tree = locked.tree();
         let newest = live.max();
-        let pages = locked.pages(tree.walk(ROOT, 0).filter(|&node| !tree.is_leaf(node)), |page| {
-            Some(page.oldest) <= newest
-        });
-        let mut unrouted = HashMap::new();
-        let find_pivots = |_: &Tree, node, positions: &[u64]| {
-            unrouted.extend(
-                positions
-                    .iter()
-                    .filter(|&&position| live.contains(position))
-                    .map(|&position| (position, node)),
-            );
-        };
-        locked.visit(pages, find_pivots).await?;
-        Ok(locked.tree().leakage(&live, &unrouted))
+        let (mut tally, mut tour) = (Tally::new(locked.tree(), live), Tour::new(0));
+        while let Some(nodes) = locked.tour(&mut tour).await? {
+            let internal = nodes.iter().copied().filter(|&node| !locked.tree().is_leaf(node));
+            let pages = locked.pages(internal, |page| Some(page.oldest) <= newest);
+            let mut found = HashMap::<NodeId, u64>::new();
+            let find_pivots = |_: &Tree, node, positions: &[u64]| {
+                *found.entry(node).or_default() += tally.find_pivots(positions);
+            };
+            locked.visit(pages, find_pivots).await?;
+            for node in nodes {
+                tally.add(locked.tree(), node, found.get(&node).copied().unwrap_or(0));
+            }
+        }
+        Ok(tally.finish())
     }
 }
 

@@ -65,7 +65,8 @@ async fn a_broken_invariant_is_named_and_costs_only_its_tree() -> Result<()> {
         locked.tree_mut().give_list(ROOT, &Entries { positions: vec![1], labels: vec![1; 32] });
         locked.save().await?;
         if number == 0 {
-            locked.tree_mut().misplace(0);
+            let pivot = locked.tree().list(ROOT)[0];
+            locked.tree_mut().misplace(pivot);
         }
     }
     let search = Request::Search(Search {

@@ -46,6 +46,7 @@ impl Reading {
             locked.take_over(&clear).await.inspect_err(|_| locked.loaded_mut().stale = true)?;
         }
         locked.catch_up(self.snapshot).await?;
+        locked.page_out_if_full(&[]);
         Ok(locked)
     }
 }
@@ -63,8 +64,11 @@ impl LockedTree<'_> {
         }
         // The lease is this tree's, so the clear one has not looked for later checkpoints itself.
         let version = context.store.tree_version(clear.key).await?;
-        clear.state.lock().await.iter_mut().for_each(|it| it.stale |= it.version != version);
+        clear.state.lock().await.iter_mut().for_each(|it| it.stale |= !it.has_version(version));
         let mut source = clear.load().await?;
+        source.finish_checkpoint().await?;
+        // The shuffle has to take in every page.
+        source.page_in_all().await?;
         let stored = |page: &BufferPage| matches!(page.source, Source::Stored);
         let pages = source.pages(source.tree().walk(ROOT, 0), stored);
         let mut pages: Vec<_> = pages.into_iter().map(|(_, page)| page).collect();
@@ -124,9 +128,8 @@ impl Index {
         }
         let mut by_age = Vec::new();
         for tree in others {
-            let nodes = context.store.read_tree(tree).await?.nodes;
-            let root = nodes.iter().find(|(id, _)| *id == 0);
-            let cover = root.and_then(|(_, root)| Cover::of(root).ok());
+            let root = context.store.read_nodes(tree, &[0]).await?.nodes.pop();
+            let cover = root.and_then(|(_, root)| Cover::of(&root).ok());
             by_age.push((cover.map_or(u64::MAX, |cover| cover.created), tree));
         }
         by_age.sort_unstable();

@@ -357,6 +357,14 @@ impl Store for MemoryStore {
         Ok(self.state()?.trees.get(&tree).map(read).unwrap_or_default())
     }
 
+    async fn read_nodes(&self, tree: TreeId, ids: &[u64]) -> Result<Checkpoint> {
+        let read = |tree: &StoredTree| Checkpoint {
+            version: tree.version,
+            nodes: ids.iter().filter_map(|id| Some((*id, tree.nodes.get(id)?.clone()))).collect(),
+        };
+        Ok(self.state()?.trees.get(&tree).map(read).unwrap_or_default())
+    }
+
     async fn buffer_ids(&self, tree: TreeId) -> Result<Vec<u64>> {
         let ids = |tree: &StoredTree| tree.buffers.keys().copied().collect();
         Ok(self.state()?.trees.get(&tree).map(ids).unwrap_or_default())

@@ -344,6 +344,9 @@ pub trait Store: Send + Sync + 'static {
     /// A tree's checkpoint, as of one moment.
     async fn read_tree(&self, tree: TreeId) -> Result<Checkpoint>;
 
+    /// The same, with only the nodes of these ids that it has, in the order asked.
+    async fn read_nodes(&self, tree: TreeId, ids: &[u64]) -> Result<Checkpoint>;
+
     /// The ids of a tree's buffer pages, in ascending order.
     async fn buffer_ids(&self, tree: TreeId) -> Result<Vec<u64>>;
 

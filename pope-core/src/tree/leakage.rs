@@ -4,55 +4,61 @@
 //! entries are incomparable if one's node is the other's or an ancestor of it, and a pivot is
 //! incomparable with the entries of the nodes that have it strictly inside their gaps.
 
-use super::{NodeId, PivotId, ROOT, Tree};
+use super::{NodeId, ROOT, Tree};
 use crate::protocol::Leakage;
 use roaring::RoaringTreemap;
-use std::collections::HashMap;
 
-impl Tree {
-    /// `live` has the positions of the pivots whose rows are not deleted. Such a row is in the leaf
-    /// before its pivot, unless `unrouted` says which internal node still has it.
-    pub fn leakage(&self, live: &RoaringTreemap, unrouted: &HashMap<u64, NodeId>) -> Leakage {
-        let position = |pivot: PivotId| self.pivots.positions[pivot as usize];
-        let mut known = vec![0u64; self.nodes.len()];
-        for &node in unrouted.values() {
-            known[node as usize] += 1;
-        }
-        let nodes: Vec<NodeId> = self.walk(ROOT, 0).collect();
-        // For each node, the live pivots and the other entries strictly inside it.
-        let mut inside = vec![0u64; self.nodes.len()];
-        let mut pairs = 0u128;
-        for &node in nodes.iter().rev() {
-            let held = self.node(node);
-            let last = held.gap.hi.map(position).filter(|_| self.is_leaf(node));
-            let has_pivot =
-                last.is_some_and(|last| live.contains(last) && !unrouted.contains_key(&last));
-            let loose =
-                held.buffer.count.saturating_sub(known[node as usize] + u64::from(has_pivot));
-            let pivots =
-                self.list(node).iter().filter(|&&pivot| live.contains(position(pivot))).count();
-            let below = inside[node as usize] + pivots as u64;
-            pairs += u128::from(loose) * u128::from(loose.saturating_sub(1)) / 2;
-            pairs += u128::from(loose) * u128::from(below);
-            if node != ROOT {
-                inside[held.parent as usize] += below + loose;
+/// Adds up a tree's leakage from its nodes, which must come parents first and leaves in order.
+pub struct Tally {
+    /// The positions of the pivots whose rows are not deleted.
+    live: RoaringTreemap,
+    /// Those of them whose rows an internal node still has. Any other is in the leaf before its
+    /// pivot.
+    unrouted: RoaringTreemap,
+    /// Down the path to the last node, how many entries so far are not pivots' own.
+    loose: Vec<u64>,
+    leaves: u64,
+    leakage: Leakage,
+}
+
+impl Tally {
+    pub fn new(tree: &Tree, live: RoaringTreemap) -> Self {
+        let (rows, pivots, buckets) = (tree.node(ROOT).count, tree.pivot_count(), Vec::new());
+        let leakage = Leakage { rows, pivots, incomparable_pairs: 0, unrouted: rows, buckets };
+        Self { live, unrouted: RoaringTreemap::new(), loose: Vec::new(), leaves: 0, leakage }
+    }
+
+    /// Notes some of the positions in an internal node's buffer, and says how many are pivots'.
+    pub fn find_pivots(&mut self, positions: &[u64]) -> u64 {
+        let pivots = positions.iter().filter(|&&position| self.live.contains(position));
+        pivots.map(|&position| u64::from(self.unrouted.insert(position))).sum()
+    }
+
+    /// Adds a node, in whose buffer [`Self::find_pivots`] has found so many.
+    pub fn add(&mut self, tree: &Tree, node: NodeId, mut found: u64) {
+        let (held, leakage) = (tree.node(node), &mut self.leakage);
+        if tree.is_leaf(node) {
+            let last = held.gap.hi.map(|pivot| tree.position(pivot));
+            let routed = |&last: &u64| self.live.contains(last) && !self.unrouted.contains(last);
+            found += u64::from(last.filter(routed).is_some());
+            if self.leaves.is_multiple_of((leakage.pivots + 1).div_ceil(Leakage::BUCKETS as u64)) {
+                leakage.buckets.push(0);
             }
+            leakage.buckets.last_mut().into_iter().for_each(|bucket| *bucket += held.count);
+            leakage.unrouted = leakage.unrouted.saturating_sub(held.count);
+            self.leaves += 1;
         }
-        let leaves: Vec<u64> = nodes
-            .iter()
-            .filter(|&&node| self.is_leaf(node))
-            .map(|&node| self.node(node).count)
-            .collect();
-        let rows = self.node(ROOT).count;
-        Leakage {
-            rows,
-            pivots: self.homes.len() as u64,
-            incomparable_pairs: pairs,
-            unrouted: rows.saturating_sub(leaves.iter().sum()),
-            buckets: leaves
-                .chunks(leaves.len().div_ceil(Leakage::BUCKETS))
-                .map(|group| group.iter().sum())
-                .collect(),
-        }
+        self.loose.truncate(tree.path(node).count() - 1);
+        let above = self.loose.last().copied().unwrap_or(0);
+        let loose = held.buffer.count.saturating_sub(found);
+        self.loose.push(above + loose);
+        let pivots = tree.pivot_positions(node).iter().filter(|&&at| self.live.contains(at));
+        let (above, loose, pivots) = (u128::from(above), u128::from(loose), pivots.count() as u128);
+        leakage.incomparable_pairs +=
+            loose * loose.saturating_sub(1) / 2 + loose * above + pivots * (above + loose);
+    }
+
+    pub fn finish(self) -> Leakage {
+        self.leakage
     }
 }

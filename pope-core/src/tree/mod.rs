@@ -9,31 +9,56 @@
 
 mod buffer;
 mod check;
+mod draft;
 mod leakage;
 mod order;
+mod paging;
 mod rebalance;
 mod record;
 mod seal;
+mod table;
 #[cfg(test)]
 mod tests;
 mod view;
 
-pub use buffer::{BufferPage, Entries, Filter, Source};
+pub use buffer::{BufferPage, Entries, Source};
+pub use draft::Draft;
+pub use leakage::Tally;
 pub use order::Span;
+pub use paging::{Pins, Tour};
+pub use record::Subtree;
 pub use seal::{Cover, Seal, Sealing};
 pub use view::{Newer, View};
 
 use crate::store::Extent;
-use buffer::Buffer;
-use std::collections::HashMap;
+use buffer::{Buffer, Filter};
+use std::collections::{HashMap, HashSet};
+use std::num::NonZeroU32;
 use std::ops::Range;
 use std::sync::Arc;
+use table::Table;
 
 /// The bytes of labels in a full page of a buffer.
 const PAGE_BYTES: usize = 32 << 10;
 
+/// An id lasts until its node or pivot is paged out, and may then be given to another.
 pub type NodeId = u32;
-pub type PivotId = u32;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PivotId(NonZeroU32);
+
+impl PivotId {
+    fn index(self) -> u32 {
+        self.0.get() - 1
+    }
+}
+
+/// Where a pivot is: in which node's list, and at which place.
+#[derive(Clone, Copy, Debug, Default)]
+struct Home {
+    node: NodeId,
+    at: u16,
+}
 
 /// The root keeps its id as the tree grows.
 pub const ROOT: NodeId = 0;
@@ -75,8 +100,12 @@ struct Node {
     /// No position in the subtree is greater.
     newest: u64,
     kind: Kind,
-    /// Whether its record differs from the checkpoint's.
+    /// Whether its record differs from the checkpoint's. Its ancestors' then do too.
     dirty: bool,
+    /// Whether any of its pages has been given a filter.
+    filtered: bool,
+    /// Its part of the tree's `node_bytes`.
+    weight: u32,
 }
 
 #[derive(Debug)]
@@ -85,6 +114,8 @@ enum Kind {
     /// about the same pivots.
     Leaf(Option<Arc<Entries>>),
     Internal(Box<Internal>),
+    /// An internal node that is only in the checkpoint, with its buffer and all below it.
+    PagedOut(Box<Subtree>),
     Dissolved,
 }
 
@@ -98,11 +129,17 @@ impl Default for Kind {
 struct Internal {
     /// The paper's list.
     pivots: Vec<PivotId>,
+    /// The pivots themselves. Each is a copy: its entry stays in a buffer.
+    labels: Entries,
     children: Vec<NodeId>,
     /// It was split or halved, and is waiting to dissolve into its parent.
     provisional: bool,
-    /// The id of its record in the checkpoint.
+    /// The id of its record in the checkpoint, or 0 if it has none yet. The root's is always 0.
     record: u64,
+    /// The pivots in the whole subtree.
+    below: u64,
+    /// The tree's `uses` when a query last came through it.
+    used: u64,
 }
 
 #[derive(Debug)]
@@ -115,13 +152,17 @@ pub struct Tree {
     pub width: usize,
     /// The tree has every row below `rows`, less those of the first `deletes` deletes.
     watermark: Extent,
-    nodes: Vec<Node>,
-    /// Every pivot, by id. A pivot is a copy: its entry stays in a buffer.
-    pivots: Entries,
-    /// The node whose list has each pivot.
-    homes: Vec<NodeId>,
-    /// Pivots by the first eight bytes of their tags.
-    names: HashMap<u64, PivotId>,
+    nodes: Table<Box<Node>>,
+    /// The dissolved nodes that are still in `nodes`, since a query may hold their ids.
+    dissolved: Vec<NodeId>,
+    /// By the index of each pivot that is in memory.
+    homes: Table<Home>,
+    /// Those pivots, by the first eight bytes of their tags.
+    names: HashMap<[u8; 8], PivotId>,
+    node_bytes: usize,
+    uses: u64,
+    /// The records of a draft that is not stored yet.
+    drafted: HashSet<u64>,
     next_key: u64,
     next_id: u64,
     unsaved: Unsaved,
@@ -141,20 +182,25 @@ struct Unsaved {
 impl Tree {
     /// The paper's Setup: a root with an empty buffer and no list.
     pub fn new(id: u64, fanout: usize, width: usize, sealing: Option<Sealing>) -> Self {
-        Self {
+        let mut tree = Self {
             id,
             fanout,
             width,
             watermark: Extent::default(),
-            nodes: vec![Node::default()],
-            pivots: Entries::default(),
-            homes: Vec::new(),
+            nodes: Table::new(),
+            dissolved: Vec::new(),
+            homes: Table::new(),
             names: HashMap::new(),
+            node_bytes: 0,
+            uses: 0,
+            drafted: HashSet::new(),
             next_key: 0,
             next_id: first_id(id),
             unsaved: Unsaved::default(),
             sealing,
-        }
+        };
+        tree.add_node(Gap::default(), ROOT);
+        tree
     }
 
     /// The paper's Insert, in bulk: the log up to `rows` joins the root's buffer, unread.
@@ -163,7 +209,7 @@ impl Tree {
         while self.watermark.rows < rows {
             let oldest = self.watermark.rows;
             let key = self.new_key();
-            let buffer = &mut self.nodes[ROOT as usize].buffer;
+            let buffer = &mut self.nodes[ROOT].buffer;
             let grown = buffer.pages.back_mut().filter(|page| {
                 let open = matches!(page.source, Source::Log) && !page.frozen;
                 open && page.newest + 1 == oldest && u64::from(page.count) < capacity
@@ -195,10 +241,13 @@ impl Tree {
     /// Appends a range of entries to a node's buffer.
     pub fn push(&mut self, node: NodeId, entries: &Entries, range: Range<usize>) {
         let (capacity, width) = (self.page_capacity(), self.width);
+        if self.is_paged_out(node) {
+            broken("entries are moved to a node that is paged out");
+        }
         let mut done = range.start;
         while done < range.end {
             let key = self.new_key();
-            let buffer = &mut self.nodes[node as usize].buffer;
+            let buffer = &mut self.nodes[node].buffer;
             let open = buffer.pages.back().is_some_and(|page| {
                 matches!(page.source, Source::Memory(_))
                     && !page.frozen
@@ -239,7 +288,7 @@ impl Tree {
             self.recount(node, positions.len() as i64, newest);
             done = end;
         }
-        if let Kind::Leaf(sample) = &mut self.nodes[node as usize].kind {
+        if let Kind::Leaf(sample) = &mut self.nodes[node].kind {
             // A leaf that had nothing to split by may have now.
             sample.take_if(|sample| sample.is_empty());
         }
@@ -248,14 +297,23 @@ impl Tree {
     /// A page that was in this node's buffer, unless it has been routed since.
     pub fn page(&mut self, node: NodeId, key: u64) -> Option<&mut BufferPage> {
         let node = self.heir(node);
-        let buffer = &mut self.nodes[node as usize].buffer;
+        let buffer = &mut self.nodes[node].buffer;
         buffer.find(key).map(|at| &mut buffer.pages[at])
+    }
+
+    /// Gives a page of a node a filter of its positions, unless it has one.
+    pub fn add_filter(&mut self, node: NodeId, key: u64, positions: &[u64]) {
+        if let Some(page) = self.page(node, key).filter(|page| page.filter.is_none()) {
+            page.filter = Some(Filter::new(positions));
+            self.nodes[node].filtered = true;
+            self.weigh(node);
+        }
     }
 
     /// Leaves a page with only these of its entries. With none, the page goes.
     pub fn shrink_page(&mut self, node: NodeId, key: u64, entries: Entries) {
         let node = self.heir(node);
-        let buffer = &mut self.nodes[node as usize].buffer;
+        let buffer = &mut self.nodes[node].buffer;
         let Some(at) = buffer.find(key) else { return };
         let removed = i64::from(buffer.pages[at].count) - entries.len() as i64;
         buffer.count = recounted(buffer.count, -removed);
@@ -293,19 +351,22 @@ impl Tree {
     }
 
     pub fn pages_mut(&mut self, node: NodeId) -> impl Iterator<Item = &mut BufferPage> {
-        self.nodes[node as usize].buffer.pages.iter_mut()
+        self.nodes[node].buffer.pages.iter_mut()
     }
 
     /// The nodes under `top` and `top` itself, parents first and leaves in order. Subtrees whose
-    /// positions are all below `since` are left out.
+    /// positions are all below `since` are left out, and one that is paged out is a single node.
     pub fn walk(&self, top: NodeId, since: u64) -> impl Iterator<Item = NodeId> {
         let mut stack = vec![top];
         std::iter::from_fn(move || {
             let node = stack.pop()?;
-            let recent = |child: &&NodeId| self.node(**child).newest >= since;
-            stack.extend(self.children(node).iter().rev().filter(recent));
+            stack.extend(self.recent_children(node, since).rev());
             Some(node)
         })
+    }
+
+    fn recent_children(&self, node: NodeId, since: u64) -> impl DoubleEndedIterator<Item = NodeId> {
+        self.children(node).iter().copied().filter(move |&child| self.node(child).newest >= since)
     }
 
     pub fn gap(&self, node: NodeId) -> Gap {
@@ -327,35 +388,49 @@ impl Tree {
     /// Keeps a leaf's sample, less labels that are pivots already or are in it twice. A leaf full
     /// of identical labels thus runs out of pivots, and is left as it is.
     pub fn set_sample(&mut self, leaf: NodeId, drawn: &Entries) {
-        let mut sample = Entries::default();
+        let mut sample = Entries::with_capacity(drawn.len(), self.width);
         for (position, label) in drawn.iter(self.width) {
             let repeated = sample.iter(self.width).any(|(_, other)| name(other) == name(label));
             if !repeated && !self.names.contains_key(&name(label)) {
                 sample.push(position, label);
             }
         }
-        if let Kind::Leaf(held) = &mut self.nodes[leaf as usize].kind {
+        if let Kind::Leaf(held) = &mut self.nodes[leaf].kind {
             *held = Some(Arc::new(sample));
         }
+        self.weigh(leaf);
     }
 
     pub fn label(&self, pivot: PivotId) -> &[u8] {
-        &self.pivots.labels[pivot as usize * self.width..][..self.width]
+        let (node, at) = self.home(pivot);
+        self.pivot_labels(node, at..at + 1)
     }
 
-    /// The pivot whose sealed label starts with these bytes, of which there are at least eight.
+    /// The labels of a part of a node's list.
+    pub fn pivot_labels(&self, node: NodeId, part: Range<usize>) -> &[u8] {
+        let labels = self.internal(node).map_or(&[][..], |internal| &internal.labels.labels);
+        &labels[part.start * self.width..part.end * self.width]
+    }
+
+    /// The pivot in memory whose sealed label starts with these bytes, of which there are at least eight.
     pub fn pivot_named(&self, tag: &[u8]) -> Option<PivotId> {
         self.names.get(&name(tag)).copied().filter(|&pivot| self.label(pivot).starts_with(tag))
     }
 
-    /// The position of each pivot's row.
-    pub fn pivot_positions(&self) -> &[u64] {
-        &self.pivots.positions
+    /// The positions of the rows of a node's list.
+    pub fn pivot_positions(&self, node: NodeId) -> &[u64] {
+        self.internal(node).map_or(&[], |internal| &internal.labels.positions)
     }
 
-    /// The bytes of pages that only a checkpoint can free.
-    pub fn resident(&self) -> usize {
-        self.unsaved.resident
+    /// How many pivots it has, in memory or not.
+    pub fn pivot_count(&self) -> u64 {
+        self.pivots_in(ROOT)
+    }
+
+    /// The memory that only a checkpoint can free: that of pages, or of nodes if that is more.
+    pub fn unsaved_bytes(&self) -> usize {
+        let nodes = self.bytes_for((self.unsaved.nodes.len() * (self.fanout + 2)) as u64);
+        self.unsaved.resident.max(nodes)
     }
 
     pub fn is_saved(&self) -> bool {
@@ -367,13 +442,42 @@ impl Tree {
     }
 
     fn node(&self, node: NodeId) -> &Node {
-        &self.nodes[node as usize]
+        &self.nodes[node]
     }
 
     fn internal(&self, node: NodeId) -> Option<&Internal> {
         match &self.node(node).kind {
             Kind::Internal(internal) => Some(internal),
             _ => None,
+        }
+    }
+
+    fn internal_mut(&mut self, node: NodeId) -> &mut Internal {
+        match &mut self.nodes[node].kind {
+            Kind::Internal(internal) => internal,
+            _ => broken("a node that must have a list has none"),
+        }
+    }
+
+    /// The node whose list has a pivot, and its place there.
+    fn home(&self, pivot: PivotId) -> (NodeId, usize) {
+        let Home { node, at } = self.homes[pivot.index()];
+        if self.list(node).get(usize::from(at)) != Some(&pivot) {
+            broken("a pivot is not in its node's list");
+        }
+        (node, at.into())
+    }
+
+    fn position(&self, pivot: PivotId) -> u64 {
+        let (node, at) = self.home(pivot);
+        self.pivot_positions(node)[at]
+    }
+
+    fn pivots_in(&self, node: NodeId) -> u64 {
+        match &self.node(node).kind {
+            Kind::Internal(internal) => internal.below,
+            Kind::PagedOut(subtree) => subtree.totals.pivots,
+            Kind::Leaf(_) | Kind::Dissolved => 0,
         }
     }
 
@@ -399,23 +503,26 @@ impl Tree {
     }
 
     fn add_node(&mut self, gap: Gap, parent: NodeId) -> NodeId {
-        self.nodes.push(Node { gap, parent, ..Node::default() });
-        (self.nodes.len() - 1) as NodeId
+        let node = self.nodes.add(Box::new(Node { gap, parent, ..Node::default() }));
+        self.weigh(node);
+        node
     }
 
-    fn add_pivot(&mut self, position: u64, label: &[u8], home: NodeId) -> PivotId {
-        let pivot = self.homes.len() as PivotId;
-        self.pivots.push(position, label);
-        self.homes.push(home);
-        self.names.insert(name(label), pivot);
-        pivot
+    /// Gives ids to new pivots. They have no home until a node adopts them.
+    fn add_pivots(&mut self, pivots: &Entries) -> Vec<PivotId> {
+        let add = |label| {
+            let pivot = PivotId(NonZeroU32::MIN.saturating_add(self.homes.add(Home::default())));
+            self.names.insert(name(label), pivot);
+            pivot
+        };
+        pivots.labels.chunks_exact(self.width).map(add).collect()
     }
 
     /// Accounts for a change to a node's buffer, in it and in its ancestors.
     fn recount(&mut self, mut node: NodeId, change: i64, newest: u64) {
         self.touch(node);
         loop {
-            let held = &mut self.nodes[node as usize];
+            let held = &mut self.nodes[node];
             held.count = recounted(held.count, change);
             held.newest = held.newest.max(newest);
             if node == ROOT {
@@ -425,11 +532,14 @@ impl Tree {
         }
     }
 
-    /// Marks the record that describes a node. A leaf is described in its parent's.
+    /// Marks the record that describes a node, and those above it. A leaf is described in its
+    /// parent's.
     fn touch(&mut self, node: NodeId) {
-        let owner = if self.is_leaf(node) { self.node(node).parent } else { node };
-        if !std::mem::replace(&mut self.nodes[owner as usize].dirty, true) {
+        self.weigh(node);
+        let mut owner = if self.is_leaf(node) { self.node(node).parent } else { node };
+        while !std::mem::replace(&mut self.nodes[owner].dirty, true) {
             self.unsaved.nodes.push(owner);
+            owner = self.node(owner).parent;
         }
     }
 
@@ -460,11 +570,11 @@ fn broken(invariant: &str) -> ! {
     panic!("broken tree invariant: {invariant}")
 }
 
-/// Where an item is in a node's list or children, which must have it.
+/// Where a node is among its parent's children.
 #[track_caller]
-fn index_in(items: &[u32], item: u32, otherwise: &str) -> usize {
-    let Some(index) = items.iter().position(|&other| other == item) else { broken(otherwise) };
-    index
+fn index_in(children: &[NodeId], node: NodeId) -> usize {
+    let index = children.iter().position(|&child| child == node);
+    index.unwrap_or_else(|| broken("a node is not among its parent's children"))
 }
 
 fn recounted(count: u64, change: i64) -> u64 {
@@ -478,6 +588,6 @@ fn first_id(random: u64) -> u64 {
 }
 
 /// The first eight bytes of a sealed label's tag.
-fn name(label: &[u8]) -> u64 {
-    u64::from_le_bytes(*label.first_chunk().unwrap_or_else(|| broken("a label has no tag")))
+fn name(label: &[u8]) -> [u8; 8] {
+    *label.first_chunk().unwrap_or_else(|| broken("a label has no tag"))
 }

@@ -22,19 +22,11 @@ impl Span {
 
 impl Tree {
     pub fn address(&self, pivot: PivotId) -> Address {
-        let home = self.homes[pivot as usize];
+        let (home, at) = self.home(pivot);
         let mut address = Vec::with_capacity(8);
-        address.push(
-            2 * index_in(self.list(home), pivot, "a pivot is not in its node's list") as u16 + 1,
-        );
+        address.push(2 * at as u16 + 1);
         for node in self.path(home).take_while(|&node| node != ROOT) {
-            address.push(
-                2 * index_in(
-                    self.children(self.node(node).parent),
-                    node,
-                    "a node is not among its parent's children",
-                ) as u16,
-            );
+            address.push(2 * index_in(self.children(self.node(node).parent), node) as u16);
         }
         address.reverse();
         address
@@ -71,14 +63,19 @@ impl Tree {
         }
     }
 
-    /// The deepest node that holds all of a gap.
+    /// The deepest node that holds all of a gap. It may be paged out.
     pub fn cover(&self, gap: Gap) -> NodeId {
         self.cover_with_pivots(gap).0
     }
 
     /// The node that entries of a gap belong in, given the one that had that gap earlier.
     pub fn destination(&self, gap: Gap, earlier: Option<NodeId>) -> NodeId {
-        let alive = |&node: &NodeId| !matches!(self.node(node).kind, Kind::Dissolved);
+        // Its id may have been given to another node since.
+        let alive = |&node: &NodeId| {
+            self.nodes
+                .get(node)
+                .is_some_and(|it| it.gap == gap && !matches!(it.kind, Kind::Dissolved))
+        };
         earlier.filter(alive).unwrap_or_else(|| self.cover(gap))
     }
 

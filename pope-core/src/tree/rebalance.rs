@@ -5,7 +5,8 @@
 //! into its own parent, which gives the paper's tree. Each state between is a valid tree, so the
 //! work of an interrupted split is kept.
 
-use super::{Entries, Internal, Kind, NodeId, PivotId, ROOT, Tree, broken, index_in};
+use super::{Entries, Home, Internal, Kind, NodeId, ROOT, Tree, broken, index_in};
+use std::ops::Range;
 
 /// A node dissolves with this many entries still unrouted, which move up to its parent. Without
 /// that, a steady stream of inserts could keep it provisional for ever.
@@ -14,16 +15,18 @@ const MOVE_UP: u64 = 1024;
 impl Tree {
     /// Gives a leaf the sorted sample as its list, with an empty leaf for each part.
     pub fn give_list(&mut self, leaf: NodeId, sorted: &Entries) {
-        let (gap, width) = (self.gap(leaf), self.width);
-        let pivots: Vec<PivotId> = sorted
-            .iter(width)
-            .map(|(position, label)| self.add_pivot(position, label, leaf))
-            .collect();
+        let (gap, pivots) = (self.gap(leaf), self.add_pivots(sorted));
         let children =
             (0..=pivots.len()).map(|part| self.add_node(gap.part(&pivots, part), leaf)).collect();
+        let (labels, provisional, used) = (sorted.clone(), leaf != ROOT, self.uses);
+        self.adopt(
+            leaf,
+            Internal { pivots, labels, children, provisional, used, ..Internal::default() },
+        );
         self.touch(leaf);
-        let record = if leaf == ROOT { 0 } else { self.new_id() };
-        self.adopt(leaf, Internal { pivots, children, provisional: leaf != ROOT, record });
+        for node in self.path(leaf).collect::<Vec<_>>() {
+            self.internal_mut(node).below += sorted.len() as u64;
+        }
     }
 
     /// The paper's Rebalance, from a node whose buffer has just been routed.
@@ -50,55 +53,64 @@ impl Tree {
     /// Puts a node's list and children in its place in the parent.
     fn dissolve(&mut self, node: NodeId, parent: NodeId) {
         let (inner, mut outer) = (self.take_internal(node), self.take_internal(parent));
-        let at = index_in(&outer.children, node, "a node is not among its parent's children");
-        outer.children.splice(at..=at, inner.children);
-        outer.pivots.splice(at..at, inner.pivots);
+        let (at, width) = (index_in(&outer.children, node), self.width);
+        insert(&mut outer.children, at..at + 1, inner.children);
+        insert(&mut outer.pivots, at..at, inner.pivots);
+        insert(&mut outer.labels.positions, at..at, inner.labels.positions);
+        insert(&mut outer.labels.labels, at * width..at * width, inner.labels.labels);
         self.adopt(parent, outer);
-        for page in std::mem::take(&mut self.nodes[node as usize].buffer).pages {
-            self.nodes[parent as usize].buffer.add(page);
+        for page in std::mem::take(&mut self.nodes[node].buffer).pages {
+            self.nodes[parent].buffer.add(page);
         }
-        self.unsaved.dead_nodes.push(inner.record);
+        self.nodes[parent].filtered |= self.node(node).filtered;
+        self.touch(parent);
+        self.weigh(node);
+        self.dissolved.push(node);
+        self.unsaved.dead_nodes.extend((inner.record != 0).then_some(inner.record));
     }
 
     /// Regroups the children of a node with up to 2L pivots under two even halves.
     fn halve(&mut self, node: NodeId) {
-        let Internal { pivots, children, record, .. } = self.take_internal(node);
-        let middle = pivots.len() / 2;
-        let list = vec![pivots[middle]];
-        let parts = [
-            (&pivots[..middle], &children[..=middle]),
-            (&pivots[middle + 1..], &children[middle + 1..]),
-        ];
-        let mut halves = Vec::new();
-        for (part, (pivots, children)) in parts.into_iter().enumerate() {
-            let half = self.add_node(self.gap(node).part(&list, part), node);
-            let (pivots, children, record) = (pivots.to_vec(), children.to_vec(), self.new_id());
-            self.adopt(half, Internal { pivots, children, provisional: false, record });
+        let (whole, width) = (self.take_internal(node), self.width);
+        let part = |range: Range<usize>| Internal {
+            pivots: whole.pivots[range.clone()].to_vec(),
+            labels: Entries {
+                positions: whole.labels.positions[range.clone()].to_vec(),
+                labels: whole.labels.labels[range.start * width..range.end * width].to_vec(),
+            },
+            used: whole.used,
+            ..Internal::default()
+        };
+        let middle = whole.pivots.len() / 2;
+        let mut top = part(middle..middle + 1);
+        for (side, range) in [0..middle, middle + 1..whole.pivots.len()].into_iter().enumerate() {
+            let half = self.add_node(self.gap(node).part(&top.pivots, side), node);
+            let children = whole.children[range.start..=range.end].to_vec();
+            self.adopt(half, Internal { children, ..part(range) });
             self.total(half);
-            halves.push(half);
+            self.touch(half);
+            top.children.push(half);
         }
-        self.adopt(
-            node,
-            Internal { pivots: list, children: halves, provisional: node != ROOT, record },
-        );
+        let (provisional, record, below) = (node != ROOT, whole.record, whole.below);
+        self.adopt(node, Internal { provisional, record, below, ..top });
+        self.touch(node);
     }
 
-    fn take_internal(&mut self, node: NodeId) -> Internal {
-        match std::mem::replace(&mut self.nodes[node as usize].kind, Kind::Dissolved) {
+    pub(super) fn take_internal(&mut self, node: NodeId) -> Internal {
+        match std::mem::replace(&mut self.nodes[node].kind, Kind::Dissolved) {
             Kind::Internal(internal) => *internal,
-            Kind::Leaf(_) | Kind::Dissolved => broken("a node that must have a list has none"),
+            _ => broken("a node that must have a list has none"),
         }
     }
 
-    fn adopt(&mut self, node: NodeId, internal: Internal) {
-        for &pivot in &internal.pivots {
-            self.homes[pivot as usize] = node;
+    pub(super) fn adopt(&mut self, node: NodeId, internal: Internal) {
+        for (at, pivot) in (0..).zip(&internal.pivots) {
+            self.homes[pivot.index()] = Home { node, at };
         }
         for &child in &internal.children {
-            self.nodes[child as usize].parent = node;
+            self.nodes[child].parent = node;
         }
-        self.nodes[node as usize].kind = Kind::Internal(Box::new(internal));
-        self.touch(node);
+        self.nodes[node].kind = Kind::Internal(Box::new(internal));
     }
 
     /// Sets a node's totals from its buffer and its children's totals.
@@ -110,7 +122,17 @@ impl Tree {
             .map(|child| child.newest)
             .chain(self.pages(node).map(|page| page.newest))
             .max();
-        let held = &mut self.nodes[node as usize];
+        let below: u64 = self.children(node).iter().map(|&child| self.pivots_in(child)).sum();
+        let held = &mut self.nodes[node];
         (held.count, held.newest) = (count, newest.unwrap_or(0));
+        if let Kind::Internal(internal) = &mut held.kind {
+            internal.below = below + internal.pivots.len() as u64;
+        }
     }
+}
+
+/// Replaces a range of a list, and leaves it no spare room.
+fn insert<T>(list: &mut Vec<T>, range: Range<usize>, items: Vec<T>) {
+    list.reserve_exact(items.len() - range.len());
+    list.splice(range, items);
 }

@@ -1,19 +1,19 @@
-//! The tree as a checkpoint: a record for each internal node, and pages for the buffers.
+//! The tree's stored form, and reading it: a record for each internal node, and pages for buffers.
+//!
+//! Only the root's record is ever replaced. Any other takes a new id when it changes, as a page
+//! does, so the root pins the whole tree, and any part of it can be read alone.
 
 use super::{
-    BufferPage, Entries, Gap, Internal, Kind, NodeId, PAGE_BYTES, ROOT, Seal, Sealing, Source,
-    Tree, Unsaved, broken, first_id,
+    BufferPage, Entries, Internal, Kind, NodeId, PAGE_BYTES, ROOT, Seal, Sealing, Source, Tree,
+    broken, first_id,
 };
 use crate::Result;
-use crate::protocol::{Bytes, Mark, Positions, to_bytes, varint};
+use crate::protocol::{Bytes, Mark, Positions, varint};
+use crate::store::Extent;
 use crate::store::format::{self, damaged};
-use crate::store::{Changes, Extent};
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use std::collections::HashMap;
-use std::sync::Arc;
 
-/// A checkpoint joins a page of up to this many entries with the new one after it.
-const SMALL_PAGE: u32 = 128;
 /// The most that a position below 2⁴⁰ takes. A sealed record has that room for each, so that its
 /// size does not depend on which they are.
 const POSITION_BYTES: usize = 6;
@@ -21,7 +21,7 @@ const POSITION_BYTES: usize = 6;
 const NUMBER_BYTES: usize = 10;
 
 #[derive(Serialize, Deserialize)]
-struct Record {
+pub(super) struct Record {
     /// In the root's record only, whose id is 0.
     manifest: Option<Manifest>,
     provisional: bool,
@@ -53,21 +53,55 @@ struct PageRecord {
     newest: u64,
 }
 
+/// What a node's parent knows of it. A record is followed by those of its internal children.
+/// Format 1 has none, and they are then all 0.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Totals {
+    count: u64,
+    newest: u64,
+    pub pivots: u64,
+}
+
+/// A subtree in the checkpoint.
+#[derive(Clone, Copy, Debug)]
+pub struct Subtree {
+    /// The id of its top node's record.
+    pub record: u64,
+    pub(super) totals: Totals,
+}
+
+/// A record that has been read and checked.
+struct StoredNode {
+    provisional: bool,
+    buffer: Vec<BufferPage>,
+    pivots: Entries,
+    children: Vec<StoredChild>,
+}
+
+enum StoredChild {
+    Leaf(Vec<BufferPage>),
+    Node(Subtree),
+}
+
 impl Record {
-    /// The size that it is padded to before it is sealed.
-    fn room(&self) -> usize {
-        let pages = |child: &Child| if let Child::Leaf(pages) = child { pages.len() } else { 0 };
-        let pages = self.buffer.len() + self.children.iter().map(pages).sum::<usize>();
+    /// The size that it is padded to, with its totals, before it is sealed.
+    pub fn room(&self) -> usize {
+        let pages = |pages: &[PageRecord]| pages.len() * (NUMBER_BYTES + 2 + 2 * POSITION_BYTES);
+        let child = |child: &Child| match child {
+            Child::Leaf(buffer) => pages(buffer),
+            Child::Node(_) => 3 * POSITION_BYTES,
+        };
         let most = 10 * NUMBER_BYTES
             + self.pivot_labels.len()
             + self.children.len() * (NUMBER_BYTES + POSITION_BYTES)
-            + pages * (NUMBER_BYTES + 2 + 2 * POSITION_BYTES);
+            + pages(&self.buffer)
+            + self.children.iter().map(child).sum::<usize>();
         most.next_power_of_two()
     }
 }
 
 impl Entries {
-    fn encode(&self, id: u64, width: usize, sealing: Option<&mut Sealing>) -> Bytes {
+    pub(super) fn encode(&self, id: u64, width: usize, sealing: Option<&mut Sealing>) -> Bytes {
         let positions = Positions::new(&self.positions).0;
         let mut length = Vec::new();
         varint::put(&mut length, positions.len() as u64);
@@ -97,227 +131,191 @@ impl Entries {
 }
 
 impl Tree {
-    /// Builds a tree from its records, and gives the mark that it was saved at. `random` decides
-    /// where the ids of a clear tree's new records start.
+    /// Builds a tree from its root's record, with all below that paged out, and gives the mark that
+    /// it was saved at. `random` decides where the ids of a clear tree's new records start.
     pub fn load(
-        records: Vec<(u64, Bytes)>,
+        root: &Bytes,
         random: u64,
         fanout: usize,
         width: usize,
         mut sealing: Option<Sealing>,
     ) -> Result<(Self, Option<Mark>)> {
-        let (mut records, cover): (HashMap<u64, Bytes>, _) = match &mut sealing {
-            Some(sealing) => sealing.open_nodes(records).map(|(all, cover)| (all, Some(cover)))?,
-            None => (records.into_iter().collect(), None),
+        let (body, mark) = match &mut sealing {
+            Some(sealing) => sealing.open_root(root).map(|(body, mark)| (body, Some(mark)))?,
+            None => (format::unwrap(0, root, "index node")?, None),
         };
-        // Taking each record out means that a cycle finds one missing.
-        let mut read = |id| -> Result<(Record, Option<Mark>)> {
-            let stored = records.remove(&id).ok_or_else(|| damaged("index node"))?;
-            let Some(cover) = cover else {
-                return format::decode_extended(id, &stored, "index node");
-            };
-            let record = postcard::from_bytes(&stored).map_err(|_| damaged("index node"))?;
-            Ok((record, Some(cover.mark)))
-        };
-        let (mut root, mark) = read(0)?;
-        let manifest = root.manifest.take().ok_or_else(|| damaged("index node"))?;
+        let mut rest = &body[..];
+        let (mut record, totals) = take_record(&mut rest)?;
+        let mark = if mark.is_some() { mark } else { take(&mut rest)? };
+        let manifest = record.manifest.take().ok_or_else(|| damaged("index node"))?;
         let mut tree = Self::new(manifest.tree, fanout, width, sealing);
         (tree.watermark, tree.next_id) = (manifest.watermark, first_id(random));
-        let mut stack = vec![(ROOT, 0, root)];
-        while let Some((node, record, stored)) = stack.pop() {
-            tree.load_buffer(node, stored.buffer)?;
-            if node == ROOT && stored.children.is_empty() {
-                break;
-            }
-            let positions = stored.pivot_positions.parse().map_err(|_| damaged("index node"))?;
-            if positions.len() * width != stored.pivot_labels.len()
-                || positions.len() + 1 != stored.children.len()
-            {
-                return Err(damaged("index node"));
-            }
-            let labels = stored.pivot_labels.chunks_exact(width);
-            let pivots: Vec<_> = positions
-                .into_iter()
-                .zip(labels)
-                .map(|(position, label)| tree.add_pivot(position, label, node))
-                .collect();
-            let gap: Gap = tree.gap(node);
-            let mut children = Vec::with_capacity(stored.children.len());
-            for (part, stored) in stored.children.into_iter().enumerate() {
-                let child = tree.add_node(gap.part(&pivots, part), node);
-                children.push(child);
-                match stored {
-                    Child::Leaf(buffer) => tree.load_buffer(child, buffer)?,
-                    Child::Node(id) => stack.push((child, id, read(id)?.0)),
-                }
-            }
-            let provisional = stored.provisional && node != ROOT;
-            tree.nodes[node as usize].kind =
-                Kind::Internal(Box::new(Internal { pivots, children, provisional, record }));
-        }
-        // Children were added after their parents.
-        for node in (0..tree.nodes.len() as NodeId).rev() {
-            tree.total(node);
-        }
-        tree.check().map_err(|_| damaged("index node"))?;
+        let stored = tree.check_record(record, totals, None)?;
+        tree.unfold(ROOT, 0, stored);
         Ok((tree, mark))
     }
 
-    fn load_buffer(&mut self, node: NodeId, pages: Vec<PageRecord>) -> Result<()> {
-        for PageRecord { id, count, oldest, newest } in pages {
-            let fits = count as usize <= self.page_capacity()
-                && oldest <= newest
-                && newest < self.watermark.rows;
-            if !fits || (id == 0 && newest - oldest + 1 != u64::from(count)) {
-                return Err(damaged("index node"));
-            }
-            let source = if id == 0 { Source::Log } else { Source::Stored };
-            let page = BufferPage {
-                key: self.new_key(),
-                id,
-                count,
-                oldest,
-                newest,
-                source,
-                frozen: false,
-                filter: None,
-            };
-            self.nodes[node as usize].buffer.add(page);
+    /// Whether it was stored by format 1, and so must be paged in whole and given to
+    /// [`Self::add_totals`] before it is used.
+    pub fn lacks_totals(&self) -> bool {
+        self.children(ROOT).iter().any(|&child| !self.is_leaf(child) && self.pivots_in(child) == 0)
+    }
+
+    /// Works out every node's totals, for the next checkpoint to store.
+    pub fn add_totals(&mut self) {
+        for node in self.walk(ROOT, 0).collect::<Vec<_>>().into_iter().rev() {
+            self.total(node);
+            self.touch(node);
         }
+    }
+
+    /// Where an internal node is stored, whether or not it is paged out. It must be saved.
+    pub fn subtree(&self, node: NodeId) -> Subtree {
+        let held = self.node(node);
+        let record = match &held.kind {
+            Kind::Internal(internal) => internal.record,
+            Kind::PagedOut(subtree) => subtree.record,
+            Kind::Leaf(_) | Kind::Dissolved => broken("a node that must have a record has none"),
+        };
+        let pivots = self.pivots_in(node);
+        Subtree { record, totals: Totals { count: held.count, newest: held.newest, pivots } }
+    }
+
+    /// Pages in a node from its record. Those of its children that are not leaves stay paged out.
+    pub fn page_in(&mut self, node: NodeId, stored: &Bytes) -> Result<()> {
+        let subtree = self.subtree(node);
+        let stored = self.read_record(subtree, stored)?;
+        self.unfold(node, subtree.record, stored);
         Ok(())
     }
 
-    /// Adds what has changed since the last checkpoint. Call [`Self::saved`] once it is stored.
-    /// The root's record has `changes.known`, which ties the tree to its log.
-    ///
-    /// `cached` gives a stored page if that costs no read, so that small ones can be joined.
-    pub fn add_changes(
-        &mut self,
-        changes: &mut Changes,
-        seed: [u8; 32],
-        cached: impl Fn(u64) -> Option<Arc<Entries>>,
-    ) {
-        self.sealing.iter_mut().for_each(|sealing| sealing.reseed(seed));
-        // The root's record has the manifest.
-        self.touch(ROOT);
-        let mut pages = Vec::new();
-        for node in self.unsaved_buffers() {
-            self.join_last_pages(node, &cached);
-            for (at, page) in self.pages(node).enumerate() {
-                if let Source::Memory(entries) = &page.source {
-                    pages.push((node, at, entries.clone()));
-                }
+    /// Looks into a record without paging it in. Gives the pages of the node and of its leaves, and
+    /// the subtrees below it that have a position from `since` on.
+    pub fn peek(
+        &self,
+        subtree: Subtree,
+        stored: &Bytes,
+        since: u64,
+    ) -> Result<(Vec<BufferPage>, Vec<Subtree>)> {
+        let StoredNode { buffer: mut pages, children, .. } = self.read_record(subtree, stored)?;
+        let mut below = Vec::new();
+        for child in children {
+            match child {
+                StoredChild::Leaf(buffer) => pages.extend(buffer),
+                StoredChild::Node(subtree) if subtree.totals.newest >= since => below.push(subtree),
+                StoredChild::Node(_) => {}
             }
         }
-        self.sealing.iter_mut().for_each(|sealing| sealing.shuffle(&mut pages));
-        for (node, at, entries) in pages {
-            let id =
-                self.sealing.as_mut().map(Sealing::new_page_id).unwrap_or_else(|| self.new_id());
-            self.nodes[node as usize].buffer.pages[at].id = id;
-            changes.buffers.push((id, entries.encode(id, self.width, self.sealing.as_mut())));
-        }
-        changes.dead_nodes = self.unsaved.dead_nodes.clone();
-        changes.dead_buffers = self.unsaved.dead_buffers.clone();
-        let encode = |&node: &NodeId| {
-            let (id, record) = (self.internal(node).map_or(0, |it| it.record), self.record(node));
-            (id, to_bytes(&record, 0), record.room())
+        Ok((pages, below))
+    }
+
+    fn read_record(&self, subtree: Subtree, stored: &Bytes) -> Result<StoredNode> {
+        let body = match &self.sealing {
+            Some(sealing) => sealing.open_node(subtree.record, stored)?,
+            None => format::unwrap(subtree.record, stored, "index node")?,
         };
-        let nodes: Vec<_> = self
-            .unsaved
-            .nodes
-            .iter()
-            .filter(|&&node| self.heir(node) == node)
-            .map(encode)
-            .collect();
-        if let Some(sealing) = &mut self.sealing {
-            return sealing.seal_nodes(changes, nodes, self.watermark);
-        }
-        for (id, record, _) in nodes {
-            let mark = if id == 0 { to_bytes(&changes.known, 0) } else { Vec::new() };
-            changes.nodes.push((id, format::wrap(id, &[&record, &mark])));
-        }
+        let (record, totals) = take_record(&mut &body[..])?;
+        self.check_record(record, totals, Some(subtree.totals))
     }
 
-    /// Notes that the changes are stored, and hands over the pages that were in memory.
-    pub fn saved(&mut self, mut cache: impl FnMut(u64, Arc<Entries>)) {
-        let mut added = 0;
-        for node in self.unsaved_buffers() {
-            for page in &mut self.nodes[node as usize].buffer.pages {
-                if let Source::Memory(entries) = &page.source {
-                    cache(page.id, entries.clone());
-                    page.source = Source::Stored;
-                    added += 1;
+    /// Checks a record, against what its parent knows of it unless it is the root's. Each level
+    /// has fewer pivots than the one above, so records that pass form no cycle.
+    fn check_record(
+        &self,
+        record: Record,
+        totals: Option<Vec<Totals>>,
+        expected: Option<Totals>,
+    ) -> Result<StoredNode> {
+        let damaged = || damaged("index node");
+        let positions = record.pivot_positions.parse().map_err(|_| damaged())?;
+        let pivots = Entries { positions, labels: record.pivot_labels.into() };
+        let whole = match record.children.len() {
+            0 => pivots.is_empty() && expected.is_none(),
+            children => children == pivots.len() + 1 && (1..=self.fanout).contains(&pivots.len()),
+        };
+        if !whole || pivots.len() * self.width != pivots.labels.len() {
+            return Err(damaged());
+        }
+        let (mut count, mut newest, mut below) = (0u128, 0, pivots.len() as u128);
+        let mut buffer = |pages: Vec<PageRecord>| {
+            count += pages.iter().map(|page| u128::from(page.count)).sum::<u128>();
+            newest = pages.iter().map(|page| page.newest).fold(newest, u64::max);
+            pages.iter().map(|page| self.check_page(page)).collect::<Option<Vec<_>>>()
+        };
+        let own = buffer(record.buffer).ok_or_else(damaged)?;
+        let mut listed = totals.iter().flatten().filter(|totals| totals.pivots > 0);
+        let child = |child| match child {
+            Child::Leaf(pages) => buffer(pages).map(StoredChild::Leaf),
+            Child::Node(record) => {
+                let totals = if totals.is_some() { *listed.next()? } else { Totals::default() };
+                (record != 0).then_some(StoredChild::Node(Subtree { record, totals }))
+            }
+        };
+        let children: Option<Vec<_>> = record.children.into_iter().map(child).collect();
+        for totals in totals.iter().flatten() {
+            (count, below) = (count + u128::from(totals.count), below + u128::from(totals.pivots));
+            newest = newest.max(totals.newest);
+        }
+        let agrees = match expected.filter(|expected| expected.pivots > 0) {
+            Some(it) if totals.is_none() || newest > it.newest => false,
+            Some(it) => (count, below) == (it.count.into(), it.pivots.into()),
+            None => count <= self.watermark.rows.into() && below <= 1 << 48,
+        };
+        let children = children.filter(|_| agrees).ok_or_else(damaged)?;
+        Ok(StoredNode { provisional: record.provisional, buffer: own, pivots, children })
+    }
+
+    fn check_page(&self, page: &PageRecord) -> Option<BufferPage> {
+        let &PageRecord { id, count, oldest, newest } = page;
+        let fits = (1..=self.page_capacity()).contains(&(count as usize))
+            && oldest <= newest
+            && newest < self.watermark.rows
+            && (id != 0 || newest - oldest + 1 == u64::from(count));
+        let source = if id == 0 { Source::Log } else { Source::Stored };
+        let (key, frozen, filter) = (0, false, None);
+        fits.then_some(BufferPage { key, id, count, oldest, newest, source, frozen, filter })
+    }
+
+    fn unfold(&mut self, node: NodeId, record: u64, stored: StoredNode) {
+        let StoredNode { provisional, buffer, pivots: labels, children: stored } = stored;
+        let (gap, pivots) = (self.gap(node), self.add_pivots(&labels));
+        let mut children = Vec::with_capacity(stored.len());
+        for (part, stored) in stored.into_iter().enumerate() {
+            let child = self.add_node(gap.part(&pivots, part), node);
+            children.push(child);
+            match stored {
+                StoredChild::Leaf(buffer) => self.fill(child, buffer),
+                StoredChild::Node(subtree) => {
+                    let held = &mut self.nodes[child];
+                    (held.count, held.newest) = (subtree.totals.count, subtree.totals.newest);
+                    held.kind = Kind::PagedOut(Box::new(subtree));
+                    self.weigh(child);
                 }
             }
         }
-        let Unsaved { nodes, dead_buffers, .. } = std::mem::take(&mut self.unsaved);
-        if let Some(sealing) = &mut self.sealing {
-            sealing.pages = (sealing.pages + added).saturating_sub(dead_buffers.len() as u64);
+        if !children.is_empty() {
+            let provisional = provisional && node != ROOT;
+            let (below, used) = (0, 0);
+            self.adopt(
+                node,
+                Internal { pivots, labels, children, provisional, record, below, used },
+            );
         }
-        for node in nodes {
-            self.nodes[node as usize].dirty = false;
-        }
+        self.fill(node, buffer);
     }
 
-    /// Seals a copy of one of a clear tree's stored pages, and gives its id with it. The pages must
-    /// come in a random order.
-    pub fn seal_copy(&self, entries: &Entries, sealing: &mut Sealing) -> (u64, Bytes) {
-        let id = sealing.new_page_id();
-        (id, entries.encode(id, self.width, Some(sealing)))
+    fn fill(&mut self, node: NodeId, mut pages: Vec<BufferPage>) {
+        pages.iter_mut().for_each(|page| page.key = self.new_key());
+        pages.shrink_to_fit();
+        let buffer = &mut self.nodes[node].buffer;
+        buffer.count = pages.iter().map(|page| u64::from(page.count)).sum();
+        buffer.pages = pages.into();
+        self.total(node);
+        self.weigh(node);
     }
 
-    /// Makes a clear tree a sealed one, all of whose nodes are unsaved. `copies` has, for the id of
-    /// each stored page, the id of its sealed copy.
-    pub fn seal(&mut self, mut sealing: Sealing, copies: &HashMap<u64, u64>) {
-        for node in self.walk(ROOT, 0).collect::<Vec<_>>() {
-            for page in self.pages_mut(node).filter(|page| matches!(page.source, Source::Stored)) {
-                page.id = *copies.get(&page.id).unwrap_or_else(|| broken("a page has no copy"));
-            }
-            if let (Kind::Internal(internal), false) =
-                (&mut self.nodes[node as usize].kind, node == ROOT)
-            {
-                internal.record = sealing.new_node_id();
-            }
-            self.touch(node);
-        }
-        self.unsaved.dead_nodes.clear();
-        self.unsaved.dead_buffers.clear();
-        sealing.pages = copies.len() as u64;
-        self.sealing = Some(sealing);
-    }
-
-    /// The nodes whose buffers are described by a changed record.
-    fn unsaved_buffers(&self) -> Vec<NodeId> {
-        let leaves =
-            |node| self.children(node).iter().copied().filter(|&child| self.is_leaf(child));
-        self.unsaved.nodes.iter().flat_map(|&node| leaves(node).chain([node])).collect()
-    }
-
-    /// Keeps a buffer that gains a few entries between checkpoints from becoming many tiny pages.
-    fn join_last_pages(&mut self, node: NodeId, cached: impl Fn(u64) -> Option<Arc<Entries>>) {
-        let capacity = self.page_capacity() as u32;
-        let pages = &mut self.nodes[node as usize].buffer.pages;
-        let mut last = pages.iter().rev();
-        let (Some(new), Some(old)) = (last.next(), last.next()) else { return };
-        let (Source::Memory(added), Source::Stored) = (&new.source, &old.source) else { return };
-        if old.count > SMALL_PAGE || old.count + new.count > capacity || old.frozen || new.frozen {
-            return;
-        }
-        let Some(held) = cached(old.id) else { return };
-        let positions = [&held.positions[..], &added.positions].concat();
-        let joined = BufferPage::in_memory(
-            new.key,
-            Entries { positions, labels: [&held.labels[..], &added.labels].concat() },
-        );
-        let replaced = pages.split_off(pages.len() - 2);
-        self.unsaved.resident += joined.resident();
-        pages.push_back(joined);
-        for page in &replaced {
-            self.release(page);
-        }
-    }
-
-    fn record(&self, node: NodeId) -> Record {
+    /// A node's record, and the totals that follow it.
+    pub(super) fn record(&self, node: NodeId) -> (Record, Vec<Totals>) {
         let buffer = |node| -> Vec<PageRecord> {
             let record = |page: &BufferPage| PageRecord {
                 id: page.id,
@@ -327,14 +325,16 @@ impl Tree {
             };
             self.pages(node).map(record).collect()
         };
-        let child = |&child: &NodeId| match self.internal(child) {
-            Some(internal) => Child::Node(internal.record),
-            None => Child::Leaf(buffer(child)),
+        let mut totals = Vec::new();
+        let child = |&child: &NodeId| {
+            if self.is_leaf(child) {
+                return Child::Leaf(buffer(child));
+            }
+            let subtree = self.subtree(child);
+            totals.push(subtree.totals);
+            Child::Node(subtree.record)
         };
-        let list = self.list(node);
-        let positions: Vec<u64> =
-            list.iter().map(|&pivot| self.pivots.positions[pivot as usize]).collect();
-        Record {
+        let record = Record {
             manifest: (node == ROOT).then_some(Manifest {
                 tree: self.id,
                 watermark: self.watermark,
@@ -342,14 +342,24 @@ impl Tree {
             }),
             provisional: self.is_provisional(node),
             buffer: buffer(node),
-            pivot_positions: Positions::new(&positions),
-            pivot_labels: list
-                .iter()
-                .map(|&pivot| self.label(pivot))
-                .collect::<Vec<_>>()
-                .concat()
-                .into(),
+            pivot_positions: Positions::new(self.pivot_positions(node)),
+            pivot_labels: Bytes::copy_from_slice(self.pivot_labels(node, 0..self.list(node).len())),
             children: self.children(node).iter().map(child).collect(),
-        }
+        };
+        (record, totals)
     }
+}
+
+fn take_record(rest: &mut &[u8]) -> Result<(Record, Option<Vec<Totals>>)> {
+    Ok((take(rest)?.ok_or_else(|| damaged("index node"))?, take(rest)?))
+}
+
+/// Decodes the next part of a record, unless the record ends here.
+fn take<T: DeserializeOwned>(rest: &mut &[u8]) -> Result<Option<T>> {
+    if rest.is_empty() {
+        return Ok(None);
+    }
+    let part;
+    (part, *rest) = postcard::take_from_bytes(rest).map_err(|_| damaged("index node"))?;
+    Ok(Some(part))
 }

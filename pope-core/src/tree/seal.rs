@@ -13,13 +13,12 @@ use super::first_id;
 use crate::Result;
 use crate::protocol::{Bytes, Mark, TreeKey, to_bytes};
 use crate::store::format::{self, damaged};
-use crate::store::{Changes, Extent, TreeId};
+use crate::store::{Extent, TreeId};
 use pope_modes::aead::{self, Aead, NONCE_BYTES, TAG_BYTES};
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
 use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
-use std::collections::HashMap;
 
 /// The nonce whose keystream is the hash of a key. Records have random ones.
 const NAMING: &[u8; NONCE_BYTES] = b"pope.v1 name of the tree";
@@ -115,18 +114,15 @@ impl Seal {
 
 /// What a sealed tree keeps in memory in order to write its checkpoints.
 ///
-/// A page is never changed, so its id is enough to pin its contents. A node's record is replaced,
-/// and an older one must not pass for it. So each has a secret random *stamp*, new with every
-/// write, and the root's stamp is the sum of the others.
+/// No record but the root's is ever changed, so an id is enough to pin its contents.
 #[derive(Debug)]
 pub struct Sealing {
     seal: Seal,
     random: StdRng,
     created: u64,
     last_page: u64,
-    /// By the id of each node but the root.
-    stamps: HashMap<u64, u64>,
-    /// How many pages the checkpoint has.
+    /// How many node records and pages the checkpoint has.
+    nodes: u64,
     pub(super) pages: u64,
 }
 
@@ -134,37 +130,23 @@ impl Sealing {
     pub fn new(seal: Seal, seed: [u8; 32], created: u64) -> Self {
         let mut random = StdRng::from_seed(seed);
         let last_page = first_id(random.random());
-        Self { seal, random, created, last_page, stamps: HashMap::new(), pages: 0 }
+        Self { seal, random, created, last_page, nodes: 1, pages: 0 }
     }
 
-    /// Opens all the node records of a checkpoint, and gives their plaintexts and the cover.
-    pub(super) fn open_nodes(
-        &mut self,
-        records: Vec<(u64, Bytes)>,
-    ) -> Result<(HashMap<u64, Bytes>, Cover)> {
-        let (mut opened, mut root) = (HashMap::new(), None);
-        let damaged = || damaged(Part::Node.what());
-        for (id, stored) in records {
-            let body = format::unwrap(id, &stored, Part::Node.what())?;
-            let (cover, sealed) = match id {
-                0 => Cover::split(&body).map(|(cover, rest)| (Some(cover), rest))?,
-                _ => (None, &body[..]),
-            };
-            let text =
-                self.seal.open(Part::Node, id, &body[..body.len() - sealed.len()], sealed)?;
-            let stamp = u64::from_le_bytes(*text.first_chunk().ok_or_else(damaged)?);
-            match cover {
-                Some(cover) => root = Some((cover, stamp)),
-                None => drop(self.stamps.insert(id, stamp)),
-            }
-            opened.insert(id, text.slice(8..));
-        }
-        let (cover, _) = root.filter(|&(_, stamp)| stamp == self.sum()).ok_or_else(damaged)?;
-        (self.created, self.pages) = (cover.created, cover.pages);
-        Ok((opened, cover))
+    /// Opens the root's record, and gives its plaintext and the mark that it was saved at.
+    pub(super) fn open_root(&mut self, stored: &Bytes) -> Result<(Bytes, Mark)> {
+        let body = format::unwrap(0, stored, Part::Node.what())?;
+        let (cover, sealed) = Cover::split(&body)?;
+        let text = self.seal.open(Part::Node, 0, &body[..body.len() - sealed.len()], sealed)?;
+        (self.created, self.nodes, self.pages) = (cover.created, cover.nodes, cover.pages);
+        Ok((text, cover.mark))
     }
 
-    /// Draws the next nonces afresh, in case the process has been resumed twice from one image.
+    pub(super) fn open_node(&self, id: u64, stored: &Bytes) -> Result<Bytes> {
+        self.seal.open(Part::Node, id, &[], &format::unwrap(id, stored, Part::Node.what())?)
+    }
+
+    /// Draws the next ids afresh, in case the process has been resumed twice from one image.
     pub(super) fn reseed(&mut self, seed: [u8; 32]) {
         self.random = StdRng::from_seed(seed);
     }
@@ -189,44 +171,24 @@ impl Sealing {
         self.close(Part::Page, id, &[], parts, room)
     }
 
-    /// Completes a checkpoint that has its pages and its dead ids. `nodes` are the changed
-    /// records, the root's among them: each an id, a plaintext and the size to pad it to.
-    pub(super) fn seal_nodes(
-        &mut self,
-        changes: &mut Changes,
-        nodes: Vec<(u64, Vec<u8>, usize)>,
-        watermark: Extent,
-    ) {
-        for id in &changes.dead_nodes {
-            self.stamps.remove(id);
-        }
-        for (id, ..) in nodes.iter().filter(|(id, ..)| *id != 0) {
-            self.stamps.insert(*id, self.random.random());
-        }
-        let pages = self.pages + changes.buffers.len() as u64;
-        let cover = Cover {
-            watermark,
-            mark: changes.known,
-            created: self.created,
-            nodes: self.stamps.len() as u64 + 1,
-            pages: pages.saturating_sub(changes.dead_buffers.len() as u64),
-        };
-        for (id, text, room) in nodes {
-            let (cover, stamp) = match id {
-                0 => (to_bytes(&cover, 0), self.sum()),
-                _ => (Vec::new(), self.stamps[&id]),
-            };
-            let sealed = self.close(Part::Node, id, &cover, &[&stamp.to_le_bytes(), &text], room);
-            changes.nodes.push((id, sealed));
-        }
-        // A store lays its records out, and frees them, in the order that it is given.
-        changes.nodes.sort_unstable_by_key(|(id, _)| *id);
-        changes.dead_nodes.sort_unstable();
-        changes.dead_buffers.sort_unstable();
+    /// Seals a node's record, padded to `room` bytes. Only the root's has the cover.
+    pub(super) fn seal_node(&mut self, id: u64, cover: &Cover, text: &[u8], room: usize) -> Bytes {
+        let cover = if id == 0 { to_bytes(cover, 0) } else { Vec::new() };
+        self.close(Part::Node, id, &cover, &[text], room)
     }
 
-    fn sum(&self) -> u64 {
-        self.stamps.values().fold(0, |sum, &stamp| sum.wrapping_add(stamp))
+    /// The seal and the cover of the next checkpoint, which has so many more nodes and pages.
+    pub(super) fn next_cover(
+        &mut self,
+        watermark: Extent,
+        mark: Mark,
+        nodes: i64,
+        pages: i64,
+    ) -> (Seal, Cover) {
+        self.nodes = self.nodes.saturating_add_signed(nodes);
+        self.pages = self.pages.saturating_add_signed(pages);
+        let Self { created, nodes, pages, .. } = *self;
+        (self.seal.clone(), Cover { watermark, mark, created, nodes, pages })
     }
 
     fn close(&mut self, part: Part, id: u64, cover: &[u8], parts: &[&[u8]], room: usize) -> Bytes {

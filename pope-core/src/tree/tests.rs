@@ -1,7 +1,7 @@
 //! What a checkpoint shows without being opened: its ids, its sizes and its order of writing.
 
 use super::{Entries, ROOT, Seal, Sealing, Tree};
-use crate::protocol::{Bytes, TreeKey};
+use crate::protocol::{Bytes, Mark, TreeKey};
 use crate::store::Changes;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -31,10 +31,9 @@ fn tree(sealed: bool, sizes: &[usize], mut positions: &[u64]) -> Tree {
 }
 
 fn save(tree: &mut Tree, seed: u8) -> Changes {
-    let mut changes = Changes::default();
-    tree.add_changes(&mut changes, [seed; 32], |_| None);
-    tree.saved(|_, _| {});
-    changes
+    let draft = tree.draft(Mark::default(), [seed; 32], |_| None);
+    tree.draft_stored();
+    draft.encode([!seed; 32])
 }
 
 fn sizes(changes: &Changes) -> [Vec<usize>; 2] {

@@ -14,7 +14,9 @@ pub struct Newer {
 
 impl Newer {
     pub fn add(&mut self, tree: &Tree, node: NodeId, entries: u64) {
-        *self.buffers.entry(node).or_default() += entries;
+        if !tree.is_paged_out(node) {
+            *self.buffers.entry(node).or_default() += entries;
+        }
         for ancestor in tree.path(node) {
             *self.subtrees.entry(ancestor).or_default() += entries;
         }
@@ -34,7 +36,8 @@ pub struct Survey {
     pub subtrees: Vec<Vec<NodeId>>,
     /// The entries of those subtrees.
     pub counts: Vec<u64>,
-    /// The nodes whose own buffers may reach into several regions.
+    /// The nodes whose own buffers may reach into several regions. If one is paged out, so may all
+    /// that lies below it.
     pub boundary: Vec<NodeId>,
 }
 
@@ -118,10 +121,13 @@ impl View<'_> {
 
     /// Follows a 1-based rank down the subtree counts, as far as they are exact, or until a subtree
     /// has no more than `enough` entries. At least `rank` entries come before that node's far end.
+    /// It also stops at a node that is paged out.
     pub fn seek(self, mut rank: u64, direction: Direction, enough: u64) -> NodeId {
         let mut node = ROOT;
-        while !self.tree.is_leaf(node) && self.count(node) > enough && self.buffered(node) == 0 {
-            let children = self.tree.children(node);
+        while let children @ [_, ..] = self.tree.children(node)
+            && self.count(node) > enough
+            && self.buffered(node) == 0
+        {
             for passed in 0..children.len() {
                 node = match direction {
                     Direction::Ascending => children[passed],

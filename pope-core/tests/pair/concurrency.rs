@@ -1,7 +1,7 @@
 //! Queries that overlap with writes, with each other, and with clients that go quiet.
 
 use crate::support::model::{LEVELS, Modelled, Range, every_index, read, uniform, value};
-use crate::support::{Pair, QUIET, Verdict, sleep, timed};
+use crate::support::{Pair, QUIET, Setup, Verdict, sleep, timed};
 use futures_util::future::{join, join_all};
 use pope_core::client::Options;
 use pope_core::client::query::Order;
@@ -23,7 +23,12 @@ async fn an_honest_server_never_trips_the_guard_and_every_query_reads_one_moment
     let count = std::env::var("POPE_SEEDS").map_or(2, |count| count.parse().unwrap());
     for seed in 0..count {
         println!("seed {seed}");
-        let (pair, mut random) = (Pair::new(seed), StdRng::seed_from_u64(seed));
+        // With an odd seed, nodes are paged out and checkpoints are written between the rounds.
+        let mut setup = Setup { seed, ..Setup::default() };
+        if seed % 2 == 1 {
+            (setup.engine.cache_bytes, setup.compute_millis) = (128 << 10, 1);
+        }
+        let (pair, mut random) = (Pair::with(setup), StdRng::seed_from_u64(seed));
         let mut model =
             Modelled::create(&pair.connect().await, every_index()[..2].to_vec(), 4).await;
         model

@@ -16,6 +16,7 @@ mod link;
 mod members;
 mod migrating;
 mod model;
+mod paging;
 mod passed_over;
 mod primary_keys;
 mod quota;

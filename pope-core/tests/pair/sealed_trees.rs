@@ -359,9 +359,10 @@ async fn a_record_that_is_altered_swapped_replayed_or_lost_is_an_error_and_never
     ];
     // Every byte of the cover: the watermark, the mark, the age and the counts.
     cases.extend((0..22).map(|at| of_nodes(vec![rewrap(&nodes[0], 0, Some(at))])));
-    // An earlier record under the same id, with all the pages that it names.
-    let replaced = |old: &&(u64, Bytes)| nodes.iter().any(|new| new.0 == old.0 && new != *old);
-    let replays: Vec<_> = old_nodes.iter().filter(replaced).cloned().collect();
+    // An earlier record in the place of a later one, with all the pages that it names.
+    let gone = old_nodes.iter().filter(|old| !nodes.iter().any(|new| new.0 == old.0));
+    let moved = gone.zip(&nodes[1..]).map(|(old, new)| rewrap(old, new.0, None));
+    let replays: Vec<_> = moved.chain([old_nodes[0].clone()]).collect();
     assert!(replays.len() >= 3);
     let replay = |old| Changes { buffers: old_pages.clone(), ..of_nodes(vec![old]) };
     cases.extend(replays.into_iter().map(replay));

@@ -44,6 +44,8 @@ pub async fn metrics(State(server): State<Arc<Server>>) -> impl IntoResponse {
             "Trees that were unsound, and started again.",
             engine.trees_rebuilt,
         ),
+        ("nodes_paged_out_total", "Nodes that left memory to make room.", engine.nodes_paged_out),
+        ("node_bytes", "Bytes of the nodes and pivots in memory.", engine.node_bytes),
         ("cache_bytes", "Bytes of cached pages.", engine.cache_bytes),
         ("unsaved_bytes", "Bytes that await a checkpoint.", engine.unsaved_bytes),
     ];

@@ -310,6 +310,12 @@ async fn a_tree_moves_only_from_its_version(store: &dyn Store) -> Result<()> {
         store.read_buffers(tree, &[top, 1, top]).await?,
         [Some("y".into()), None, Some("y".into())]
     );
+    assert_eq!(
+        store.read_nodes(tree, &[top, 1, 0]).await?,
+        Checkpoint { version: 2, nodes: vec![item(top, "top"), item(0, "new")] }
+    );
+    assert_eq!(store.read_nodes(tree, &[]).await?, Checkpoint { version: 2, nodes: Vec::new() });
+    assert_eq!(store.read_nodes(TreeId { index: 1, ..tree }, &[0]).await?, Checkpoint::default());
     assert_eq!(store.tree_version(TreeId { index: 1, ..tree }).await?, 0);
 
     assert!(

@@ -2,6 +2,7 @@
 
 use crate::conformance::{self, ANY, append, lane, page};
 use crate::support::{Random, any_file_holds, eventually, files};
+use futures_util::FutureExt;
 use futures_util::future::join_all;
 use pope_core::protocol::Bytes;
 use pope_core::store::{Appended, Changes, Page, Store, TreeId};
@@ -116,5 +117,58 @@ async fn the_wal_stays_bounded_under_steady_writes_and_empties_when_they_stop() 
         "{} for {payload}",
         size(&folder, "pope.db")
     );
+    Ok(())
+}
+
+/// A checkpoint of 4 MB that replaces the records of the one before.
+fn large_checkpoint(number: u64) -> Changes {
+    let ids = |number: u64| number * 1000..number * 1000 + 200;
+    let record = |id| (id, Bytes::from(format!("<checkpoint {number}>").repeat(700)));
+    Changes {
+        nodes: ids(number).chain([0]).map(record).collect(),
+        buffers: ids(number).map(record).collect(),
+        dead_nodes: ids(number - 1).collect(),
+        dead_buffers: ids(number - 1).collect(),
+        ..Changes::default()
+    }
+}
+
+async fn has_only(store: &SqliteStore, tree: TreeId, number: u64) -> Result<bool> {
+    let Changes { mut nodes, buffers, .. } = large_checkpoint(number);
+    nodes.sort();
+    let (ids, pages): (Vec<_>, Vec<_>) = buffers.into_iter().map(|(id, it)| (id, Some(it))).unzip();
+    Ok(store.read_tree(tree).await?.nodes == nodes
+        && store.buffer_ids(tree).await? == ids
+        && store.read_buffers(tree, &ids).await? == pages)
+}
+
+#[tokio::test]
+async fn appends_pass_a_large_checkpoint_which_is_still_all_or_nothing() -> Result<()> {
+    let (folder, mut store, key) = open().await?;
+    let tree = TreeId::clear(key, 1, 0);
+    assert!(store.swap_tree(tree, 0, large_checkpoint(1)).await?);
+    // An append is committed while the first pages are there and the checkpoint is not.
+    let cut_short = async |store: &SqliteStore, id| {
+        let mut swap = store.swap_tree(tree, 1, large_checkpoint(2));
+        while store.read_buffers(tree, &[2000]).await?[0].is_none() {
+            assert!((&mut swap).now_or_never().is_none());
+        }
+        store.append(append(key, id, vec![page(0, 1, "row")])).await?;
+        assert_eq!(store.tree_version(tree).await?, 1);
+        has_only(store, tree, 1).await
+    };
+    assert!(cut_short(&store, 1).await?);
+    drop(store);
+    store = SqliteStore::open(folder.path())?;
+    assert!(has_only(&store, tree, 1).await? && any_file_holds(folder.path(), b"<checkpoint 2>"));
+    store.reclaim().await?;
+    assert!(!any_file_holds(folder.path(), b"<checkpoint 2>"));
+
+    assert!(cut_short(&store, 2).await?);
+    let racers = join_all((0..2).map(|_| store.swap_tree(tree, 1, large_checkpoint(2)))).await;
+    assert_eq!(racers.into_iter().collect::<Result<Vec<_>>>()?, [true, false]);
+    assert_eq!(store.read_buffers(tree, &[1000, 1199]).await?, [None, None]);
+    store.reclaim().await?;
+    assert!(has_only(&store, tree, 2).await? && !any_file_holds(folder.path(), b"<checkpoint 1>"));
     Ok(())
 }

@@ -106,6 +106,11 @@ impl Frontier {
         self.slots[planned.slot].parts = Some((planned.first, pivots));
     }
 
+    /// The pivots that the client has been shown, without those of samples that are unsorted.
+    pub fn pivots(&self) -> impl Iterator<Item = PivotId> {
+        self.slots.iter().flat_map(|slot| &slot.parts).flat_map(|(_, pivots)| pivots).copied()
+    }
+
     pub fn slots(&self) -> usize {
         self.slots.len()
     }
@@ -172,7 +177,7 @@ impl Frontier {
         let labels = match sample {
             Some(sample) => sample.labels.clone(),
             None if pivots.is_empty() => return None,
-            None => pivots.iter().map(|&pivot| tree.label(pivot)).collect::<Vec<_>>().concat(),
+            None => tree.pivot_labels(node, inside.clone()).to_vec(),
         };
         let first = self.slots.len();
         for part in 0..=labels.len() / tree.width {

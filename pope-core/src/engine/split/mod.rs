@@ -31,10 +31,12 @@ use super::index::{Index, LockedTree};
 use super::lease::Lease;
 use crate::protocol::{Node, Reply, Request, Step, malformed};
 use crate::store::Extent;
-use crate::tree::{Gap, Newer, View};
+use crate::sync::lock;
+use crate::tree::{Gap, Newer, Pins, View};
 use crate::{Result, limits};
 use frontier::{Frontier, PlannedNode};
 use std::collections::VecDeque;
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 /// How long a client may take over one frame.
@@ -48,6 +50,7 @@ pub(super) struct Descent<'a> {
     generation: u64,
     snapshot: Extent,
     frontier: Frontier,
+    pins: Arc<Mutex<Pins>>,
     /// Where each endpoint is known to lie.
     pub endpoints: Vec<Gap>,
 }
@@ -55,7 +58,7 @@ pub(super) struct Descent<'a> {
 impl<'a> Descent<'a> {
     /// Starts at the root. The client will accept `steps` more nodes for each endpoint.
     pub fn new(
-        locked: &LockedTree<'a>,
+        locked: &mut LockedTree<'a>,
         lease: Lease,
         snapshot: Extent,
         endpoints: Vec<Gap>,
@@ -63,7 +66,8 @@ impl<'a> Descent<'a> {
     ) -> Self {
         let (index, generation) = (locked.index, locked.loaded().generation);
         let frontier = Frontier::new(steps.min(limits::steps(index.fanout)));
-        Self { index, lease, generation, snapshot, frontier, endpoints }
+        let pins = locked.loaded_mut().new_pins();
+        Self { index, lease, generation, snapshot, frontier, pins, endpoints }
     }
 
     /// Runs one round of Split towards these targets, and says whether there was one to run. It
@@ -87,12 +91,24 @@ impl<'a> Descent<'a> {
         if plan.is_empty() {
             return Ok((locked, false));
         }
+        self.pin(&plan);
         let mut locked = self.ask_client(locked, restart, &plan, exchange).await?;
         for node in plan.iter().filter_map(|planned| planned.source) {
             locked.tree_mut().rebalance(node);
         }
         locked.save_if_full(usize::MAX).await?;
+        locked.page_out_if_full(&[]);
         Ok((locked, true))
+    }
+
+    /// Keeps all that this query has ids of in memory.
+    fn pin(&self, plan: &[PlannedNode]) {
+        let ends = self.endpoints.iter().flat_map(|gap| [gap.lo, gap.hi]).flatten();
+        *lock(&self.pins) = Pins {
+            nodes: plan.iter().filter_map(|planned| planned.source).collect(),
+            pivots: self.frontier.pivots().chain(ends).collect(),
+            samples: plan.iter().filter_map(|planned| planned.sample.clone()).collect(),
+        };
     }
 
     /// Sends a step and the buffers of its nodes, and applies each answer as it comes.
@@ -152,6 +168,7 @@ impl<'a> Descent<'a> {
                 return Ok(locked);
             }
             locked.save_if_full(usize::MAX).await?;
+            locked.page_out_if_full(&[]);
         }
     }
 

@@ -66,17 +66,20 @@ pub async fn move_entries(
     if !answer.is_empty() {
         return Err(malformed("route"));
     }
-    let (sorted, ends) = sort_by_part(&moves, sizes, width);
+    let filled = (0..sizes.len()).filter(|&part| sizes[part] > 0);
+    let destinations: Vec<_> =
+        filled.map(|part| frontier.destination(locked.tree(), base + part)).collect();
+    locked.page_in(&destinations).await?;
+    let (sorted, mut ends) = sort_by_part(&moves, sizes, width);
     // Nothing below can fail, so a bad answer leaves the tree as it was.
     let tree = locked.tree_mut();
     for queued in routed {
         tree.shrink_page(queued.node, queued.key, Entries::default());
     }
     let mut start = 0;
-    for (part, end) in ends.into_iter().enumerate() {
-        if start < end {
-            tree.push(frontier.destination(tree, base + part), &sorted, start..end);
-        }
+    ends.dedup();
+    for (node, end) in destinations.into_iter().zip(ends.into_iter().filter(|&end| end > 0)) {
+        tree.push(node, &sorted, start..end);
         start = end;
     }
     Ok(())

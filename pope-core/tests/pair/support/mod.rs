@@ -36,6 +36,8 @@ pub struct Setup {
     pub engine: engine::Options,
     pub session: session::Options,
     pub authority: Arc<dyn Authority>,
+    /// How long each of the server's long computations takes, such as sealing a checkpoint.
+    pub compute_millis: u64,
 }
 
 impl Default for Setup {
@@ -46,6 +48,7 @@ impl Default for Setup {
             engine: engine::Options::default(),
             session: session::Options::default(),
             authority: Arc::new(Anyone),
+            compute_millis: 0,
         }
     }
 }
@@ -73,7 +76,8 @@ impl Pair {
 
     pub fn with(setup: Setup) -> Self {
         let seeds = Mutex::new(StdRng::seed_from_u64(setup.seed));
-        let host = Arc::new(Clock { start: Instant::now(), seeds });
+        let host =
+            Arc::new(Clock { start: Instant::now(), seeds, compute_millis: setup.compute_millis });
         let running = Arc::new(Mutex::new(Running::start(&setup, &host)));
         let random = Arc::new(wire::Seeded::new(setup.seed));
         let key = generate_key(&*random).unwrap();
@@ -141,6 +145,7 @@ impl Running {
 struct Clock {
     start: Instant,
     seeds: Mutex<StdRng>,
+    compute_millis: u64,
 }
 
 impl Host for Clock {
@@ -158,6 +163,16 @@ impl Host for Clock {
 
     fn seed(&self) -> [u8; 32] {
         self.seeds.lock().unwrap().random()
+    }
+
+    fn compute(&self, work: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, ()> {
+        let millis = self.compute_millis;
+        Box::pin(async move {
+            if millis > 0 {
+                sleep(millis).await;
+            }
+            work();
+        })
     }
 }
 

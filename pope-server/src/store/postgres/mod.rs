@@ -211,7 +211,11 @@ impl Store for PostgresStore {
     }
 
     async fn read_tree(&self, tree: TreeId) -> Result<Checkpoint> {
-        self.checkpoint(tree).await
+        self.checkpoint(tree, None).await
+    }
+
+    async fn read_nodes(&self, tree: TreeId, ids: &[u64]) -> Result<Checkpoint> {
+        self.checkpoint(tree, Some(ids)).await
     }
 
     async fn buffer_ids(&self, tree: TreeId) -> Result<Vec<u64>> {

@@ -3,7 +3,7 @@
 use super::connection::Value;
 use super::history::{holds, mark_value};
 use super::pool::Sql;
-use super::{PostgresStore, blob, column, signed, unsigned};
+use super::{PostgresStore, column, signed, unsigned};
 use pope_core::Result;
 use pope_core::protocol::Bytes;
 use pope_core::store::{Changes, Checkpoint, CollectionKey, LeaseQueue, LeaseStep, TreeId};
@@ -36,6 +36,14 @@ const READ: Sql = Sql::idempotent(
      ORDER BY id",
 )
 .slow();
+
+const NODES: Sql = Sql::idempotent(
+    "SELECT version, wanted, (SELECT data FROM pope_nodes WHERE collection = $1 AND epoch = $2 AND tree = $3 AND id = wanted)
+     FROM pope_trees LEFT JOIN unnest($4::int8[]) WITH ORDINALITY AS ids (wanted, place) ON TRUE
+     WHERE collection = $1 AND epoch = $2 AND tree = $3
+       AND EXISTS (SELECT FROM pope_collections WHERE collection = $1 AND name IS NOT NULL)
+     ORDER BY place",
+);
 
 const BUFFER_IDS: Sql = Sql::idempotent(
     "SELECT id FROM pope_buffers WHERE collection = $1 AND epoch = $2 AND tree = $3
@@ -161,12 +169,17 @@ impl PostgresStore {
         self.on_tree(tree, VERSION, &[]).await?.first().map_or(Ok(0), |row| unsigned(row, 0))
     }
 
-    pub(super) async fn checkpoint(&self, tree: TreeId) -> Result<Checkpoint> {
+    /// With all its nodes, or those of these ids.
+    pub(super) async fn checkpoint(&self, tree: TreeId, ids: Option<&[u64]>) -> Result<Checkpoint> {
+        let rows = match ids {
+            Some(ids) => self.on_tree(tree, NODES, &[&all_signed(ids)]).await,
+            None => self.on_tree(tree, READ, &[]).await,
+        };
         let mut checkpoint = Checkpoint::default();
-        for row in self.on_tree(tree, READ, &[]).await? {
+        for row in rows? {
             checkpoint.version = unsigned(&row, 0)?;
-            if let Some(id) = column::<Option<i64>>(&row, 1)? {
-                checkpoint.nodes.push((id.cast_unsigned(), blob(&row, 2)?));
+            if let Some(data) = column::<Option<&[u8]>>(&row, 2)? {
+                checkpoint.nodes.push((unsigned(&row, 1)?, Bytes::copy_from_slice(data)));
             }
         }
         Ok(checkpoint)

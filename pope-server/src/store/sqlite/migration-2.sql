@@ -32,3 +32,10 @@ CREATE TABLE deposits (
     data  BLOB NOT NULL,
     UNIQUE (shelf, stop)
 ) STRICT;
+
+-- Records of a tree that belong to no checkpoint: those of the next one, or dead ones.
+CREATE TABLE loose (
+    shelf INTEGER NOT NULL,
+    nodes INTEGER NOT NULL, -- 1 for nodes, 0 for buffers
+    ids   BLOB NOT NULL -- 8 little-endian bytes each
+) STRICT;

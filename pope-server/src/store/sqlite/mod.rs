@@ -6,6 +6,7 @@ mod inbox;
 mod keeper;
 mod portable;
 mod sql;
+mod staging;
 mod tables;
 mod writer;
 
@@ -43,6 +44,8 @@ pub struct SqliteStore {
     _lock: Option<File>,
     /// The name of this run's changes in each collection's history.
     branch: u64,
+    /// Held while a checkpoint is written in slices, and while loose records are deleted.
+    staging: tokio::sync::Mutex<()>,
 }
 
 impl SqliteStore {
@@ -77,6 +80,7 @@ impl SqliteStore {
             _threads: vec![keeping, writing],
             _lock: Some(lock),
             branch: crate::host::random_number(),
+            staging: Default::default(),
         })
     }
 
@@ -90,6 +94,7 @@ impl SqliteStore {
             _threads: Vec::new(),
             _lock: None,
             branch: 0,
+            staging: Default::default(),
         })
     }
 
@@ -244,6 +249,11 @@ impl Store for SqliteStore {
         self.read(move |db| tables::read_tree(db, tree)).await
     }
 
+    async fn read_nodes(&self, tree: TreeId, ids: &[u64]) -> Result<Checkpoint> {
+        let ids = ids.to_vec();
+        self.read(move |db| tables::read_nodes(db, tree, &ids)).await
+    }
+
     async fn buffer_ids(&self, tree: TreeId) -> Result<Vec<u64>> {
         self.read(move |db| tables::buffer_ids(db, tree)).await
     }
@@ -254,6 +264,9 @@ impl Store for SqliteStore {
     }
 
     async fn swap_tree(&self, tree: TreeId, version: u64, changes: Changes) -> Result<bool> {
+        if version > 0 && !changes.clear && staging::is_large(&changes) {
+            return logged("checkpoint", self.swap_in_slices(tree, version, changes)).await;
+        }
         let swap = self.writer.write(move |db| tables::swap_tree(db, tree, version, &changes));
         logged("checkpoint", swap).await
     }
@@ -295,6 +308,10 @@ impl Store for SqliteStore {
     }
 
     async fn reclaim(&self) -> Result<()> {
+        {
+            let _staging = self.staging.lock().await;
+            self.delete_loose().await?;
+        }
         let (chores, (reply, outcome)) = (self.chores.clone(), oneshot::channel());
         tokio::task::spawn_blocking(move || drop(chores.send(Chore::Reclaim(reply))));
         outcome.await.map_err(|_| stopped())?

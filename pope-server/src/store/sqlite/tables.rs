@@ -3,6 +3,7 @@
 use super::history::{self, latest};
 use super::inbox;
 use super::sql::{Sql, blob, clamp, first, run};
+use super::staging;
 use pope_core::protocol::{Bytes, Mark, WriteId};
 use pope_core::store::{
     Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Extent, Inbox, Lane, Latest, Page,
@@ -299,12 +300,30 @@ pub fn read_tree(db: &Connection, tree: TreeId) -> Sql<Checkpoint> {
     };
     let mut select = db.prepare_cached("SELECT id, data FROM nodes WHERE shelf = ? ORDER BY id")?;
     let nodes = select.query_map([shelf], |row| Ok((row.get(0)?, blob(row, 1)?)))?;
-    Ok(Checkpoint { version, nodes: nodes.collect::<Sql<_>>()? })
+    let (mut nodes, loose) =
+        (nodes.collect::<Sql<Vec<_>>>()?, staging::loose(db, Some(shelf), "nodes")?);
+    nodes.retain(|(id, _)| !loose.contains(id));
+    Ok(Checkpoint { version, nodes })
+}
+
+pub fn read_nodes(db: &Connection, tree: TreeId, ids: &[u64]) -> Sql<Checkpoint> {
+    let Some((shelf, version)) = ShelfKey::from(tree).find(db)? else {
+        return Ok(Checkpoint::default());
+    };
+    let mut select = db.prepare_cached("SELECT data FROM nodes WHERE shelf = ? AND id = ?")?;
+    let node = |&id: &u64| {
+        select.query_row((shelf, clamp(id)), |row| Ok((id, blob(row, 0)?))).optional().transpose()
+    };
+    Ok(Checkpoint { version, nodes: ids.iter().filter_map(node).collect::<Sql<_>>()? })
 }
 
 pub fn buffer_ids(db: &Connection, tree: TreeId) -> Sql<Vec<u64>> {
+    let shelf = ShelfKey::from(tree).shelf(db)?;
     let mut select = db.prepare_cached("SELECT id FROM buffers WHERE shelf = ? ORDER BY id")?;
-    select.query_map([ShelfKey::from(tree).shelf(db)?], |row| row.get(0))?.collect()
+    let mut ids = select.query_map([shelf], |row| row.get(0))?.collect::<Sql<Vec<_>>>()?;
+    let loose = staging::loose(db, shelf, "buffers")?;
+    ids.retain(|id| !loose.contains(id));
+    Ok(ids)
 }
 
 pub fn read_buffers(db: &Connection, tree: TreeId, ids: &[u64]) -> Sql<Vec<Option<Bytes>>> {
@@ -313,7 +332,26 @@ pub fn read_buffers(db: &Connection, tree: TreeId, ids: &[u64]) -> Sql<Vec<Optio
     ids.iter().map(|id| select.query_row((shelf, id), |row| blob(row, 0)).optional()).collect()
 }
 
+/// A tree's shelf, if it has a checkpoint at this version.
+pub fn tree_shelf(db: &Connection, tree: TreeId, version: u64) -> Sql<Option<i64>> {
+    Ok(ShelfKey::from(tree).find(db)?.filter(|found| found.1 == version).map(|found| found.0))
+}
+
 pub fn swap_tree(db: &Connection, tree: TreeId, version: u64, changes: &Changes) -> Sql<bool> {
+    if !advance_tree(db, tree, version, changes)? {
+        return Ok(false);
+    }
+    let shelf = ShelfKey::from(tree).find_or_add(db)?;
+    while staging::delete_some(db, Some(shelf))? {}
+    for (table, dead, new) in parts(changes) {
+        delete_records(db, shelf, table, dead.iter().copied())?;
+        replace_records(db, shelf, table, new)?;
+    }
+    Ok(true)
+}
+
+/// Gives a tree its next version, if it is still at this one.
+pub fn advance_tree(db: &Connection, tree: TreeId, version: u64, changes: &Changes) -> Sql<bool> {
     if latest(db, tree.collection, changes.known)?.is_none() || tree_version(db, tree)? != version {
         return Ok(false);
     }
@@ -327,17 +365,33 @@ pub fn swap_tree(db: &Connection, tree: TreeId, version: u64, changes: &Changes)
         "UPDATE shelves SET version = ? WHERE shelf = ?",
         (changes.version_after(version), shelf),
     )?;
-    for (table, dead, new) in [
+    Ok(true)
+}
+
+type Part<'a> = (&'static str, &'a [u64], &'a [(u64, Bytes)]);
+
+/// For each of a tree's two tables, its name, its dead ids and its new records.
+pub fn parts(changes: &Changes) -> [Part<'_>; 2] {
+    [
         ("nodes", &changes.dead_nodes, &changes.nodes),
         ("buffers", &changes.dead_buffers, &changes.buffers),
-    ] {
-        let mut delete =
-            db.prepare_cached(&format!("DELETE FROM {table} WHERE shelf = ? AND id = ?"))?;
-        dead.iter().try_for_each(|id| delete.execute((shelf, id)).map(drop))?;
-        let mut insert = db.prepare_cached(&format!("REPLACE INTO {table} VALUES (?, ?, ?)"))?;
-        new.iter().try_for_each(|(id, data)| insert.execute((shelf, id, &data[..])).map(drop))?;
-    }
-    Ok(true)
+    ]
+}
+
+pub fn delete_records(
+    db: &Connection,
+    shelf: i64,
+    table: &str,
+    mut ids: impl Iterator<Item = u64>,
+) -> Sql<()> {
+    let mut delete =
+        db.prepare_cached(&format!("DELETE FROM {table} WHERE shelf = ? AND id = ?"))?;
+    ids.try_for_each(|id| delete.execute((shelf, clamp(id))).map(drop))
+}
+
+pub fn replace_records(db: &Connection, shelf: i64, table: &str, new: &[(u64, Bytes)]) -> Sql<()> {
+    let mut insert = db.prepare_cached(&format!("REPLACE INTO {table} VALUES (?, ?, ?)"))?;
+    new.iter().try_for_each(|(id, data)| insert.execute((shelf, id, &data[..])).map(drop))
 }
 
 pub fn remove_tree(db: &Connection, tree: TreeId, version: u64) -> Sql<bool> {
@@ -384,6 +438,7 @@ pub fn sweep(db: &Connection) -> Sql<bool> {
         "DELETE FROM receipts WHERE shelf = ?1 AND id IN (SELECT id FROM receipts WHERE shelf = ?1 LIMIT 256)",
         "DELETE FROM removals WHERE shelf = ?1 AND stop IN (SELECT stop FROM removals WHERE shelf = ?1 LIMIT 256)",
         "DELETE FROM deposits WHERE rowid IN (SELECT rowid FROM deposits WHERE shelf = ? LIMIT 4)",
+        "DELETE FROM loose WHERE shelf = ?",
         "DELETE FROM shelves WHERE shelf = ?",
     ] {
         if run(db, sql, [shelf])? > 0 {
