@@ -18,7 +18,7 @@ const suites = {
   browser: { needs: ["www", "server"], test: () => nodeTests("browser") },
   faults: { needs: ["package", "server"], test: () => nodeTests("faults") },
   chromium: { needs: ["server"], test: testInChromium },
-  firefox: { needs: ["server"], test: testInFirefox },
+  firefox: { needs: ["www", "server"], test: () => testInFirefox().then(() => nodeTests("firefox")) },
   packaging: { needs: ["package", "server"], test: () => nodeTests("packaging") },
   cluster: { needs: ["package", "www", "server"], test: () => nodeTests("cluster") },
 };

@@ -5,7 +5,8 @@ import { defineConfig, type Plugin } from "vite";
 const POLICY = [
   "default-src 'none'",
   "script-src 'self' 'wasm-unsafe-eval'",
-  "worker-src 'self'",
+  // The client stretches a passkey's secret in a worker that it makes from a blob.
+  "worker-src 'self' blob:",
   "style-src 'self'",
   "font-src 'self'",
   "img-src 'self'",
@@ -19,7 +20,7 @@ const LICENCES = {
   "licenses/inter.txt": "../node_modules/@fontsource-variable/inter/LICENSE",
   "licenses/client.txt": "../dist/licenses/web.txt",
   ...Object.fromEntries(
-    ["csv", "encodings", "gzip", "parquet", "workbook", "zip"].map((name) => [
+    ["csv", "encodings", "gzip", "memory", "parquet", "workbook", "zip"].map((name) => [
       `licenses/${name}.txt`,
       `../dist/licenses/${name}.txt`,
     ]),

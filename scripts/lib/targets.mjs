@@ -17,7 +17,7 @@ const MEMORY = [buildMemoryWasm, buildMemory];
 const targets = {
   package: [...PACKAGE, ...MEMORY],
   server: [buildServer],
-  www: [...PACKAGE, buildSite],
+  www: [...PACKAGE, ...MEMORY, buildSite],
   floor: [buildFloor],
   // Single steps, which use whatever the earlier ones last built.
   wasm: [buildWasm],

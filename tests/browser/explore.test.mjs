@@ -1,16 +1,26 @@
+// Conditions, search, sorting and history, and what each query reveals.
+
 import assert from "node:assert/strict";
 import { test } from "node:test";
+import { howMany, isWellPaidAndRecent, money, PAY_BY_TITLE, PAYROLL_CSV, PEOPLE } from "./payroll.mjs";
 import {
-  asking,
+  becomes,
   box,
   button,
   choose,
-  download,
-  drag,
-  figures,
+  condition,
+  confirm,
+  count,
+  exported,
+  pasteKey,
+  pick,
   query,
+  run,
   sees,
+  settled,
+  summarize,
   tableRows,
+  upload,
   useDashboard,
 } from "./support.mjs";
 
@@ -27,218 +37,278 @@ const scores = (keep) =>
   ROWS.map(({ score }) => score)
     .filter((score) => score !== null && keep(score))
     .sort((a, b) => a - b);
-const shownScores = async (page) => (await tableRows(page)).map(([score]) => Number(score));
 
-async function open(t, rows = ROWS, fields = FIELDS) {
-  const dashboard = await start(t);
-  const collection = await (await dashboard.client()).collection("things", { fields });
-  await collection.insertMany(rows);
-  await dashboard.enter();
-  await sees(dashboard.page, "Nothing sorted yet");
-  return { ...dashboard, collection };
+async function shownColumn(page, at) {
+  await settled(page);
+  return (await tableRows(page)).map((row) => row[at]);
 }
+const shownScores = async (page) => (await shownColumn(page, 0)).map(Number);
 
-test("no query runs until it is asked for, and a rekey blanks the strip again", async (t) => {
-  const { page, collection } = await open(t);
-  const share = () => page.locator(".hidden-share strong").textContent();
+test("an analyst imports a payroll, and finds its totals, a range of two columns, and a word", async (t) => {
+  const { page, enter } = await start(t);
+  await enter();
+  await upload(page, "payroll.csv", PAYROLL_CSV);
+  await box(page, "Index salary").check();
+  await button(page, "Encrypt and import 420 rows").click();
+  assert.equal(await count(page), "420");
+  const onScreen = () =>
+    page
+      .locator("tbody tr")
+      .evaluateAll((rows) => rows.filter((row) => row.getBoundingClientRect().bottom <= 800).length);
+  assert.ok((await onScreen()) >= 10);
+
+  await summarize(page, "title", "salary");
+  assert.deepEqual(
+    (await tableRows(page, "Groups")).map((row) => row.slice(0, 3)),
+    PAY_BY_TITLE,
+  );
+  assert.deepEqual(
+    await page.locator(".ranking .amount").allTextContents(),
+    PAY_BY_TITLE.map((row) => row[2]),
+  );
+
+  await choose(page, "Rows");
+  await condition(page, "salary", "is at least", "$50,000");
+  await condition(page, "hired", "is at least", "2010");
+  assert.deepEqual(await page.getByLabel("How it was read").allTextContents(), [
+    "Read as ≥ 50,000.00",
+    "Read as ≥ 2010-01-01",
+  ]);
+  assert.equal(await run(page), howMany(isWellPaidAndRecent));
+  assert.ok((await onScreen()) >= 10);
+  const pay = PEOPLE.filter(isWellPaidAndRecent)
+    .map(({ cents }) => cents)
+    .sort((a, b) => a - b);
+  assert.deepEqual(await shownColumn(page, 4), pay.slice(0, 25).map(money));
+
+  await button(page, "Clear").click();
+  await box(page, "Search").fill("pOLice");
+  assert.equal(
+    await run(page),
+    howMany(({ title, agency }) => /police/i.test(title + agency)),
+  );
+  await pick(page, "Column to search", "in title");
+  assert.equal(
+    await run(page),
+    howMany(({ title }) => /police/i.test(title)),
+  );
+
+  const names = PEOPLE.filter(({ title }) => /police/i.test(title))
+    .map(({ name }) => name)
+    .sort();
+  for (const wanted of [names, names.toReversed()]) {
+    await button(page, "name").click();
+    assert.deepEqual(await shownColumn(page, 0), wanted.slice(0, 25));
+  }
+});
+
+test("each bound shows how it was read, and one that cannot be read runs nothing", async (t) => {
+  const { page, open } = await start(t);
+  const days = ["2009-12-31", "2010-01-01", "2010-02-28", "2010-12-31", "2011-01-01"];
+  await open(
+    days.map((day, n) => ({
+      pay: [50, 1234.5, 50_000, 60_000, -7000][n],
+      day,
+      at: `${day}T23:30:00Z`,
+      on: n < 2,
+      year: 2020,
+    })),
+    {
+      pay: { type: "decimal", scale: 2 },
+      day: { type: "date" },
+      at: { type: "timestamp" },
+      on: { type: "boolean" },
+      year: { type: "number" },
+    },
+  );
+  await button(page, "day").click();
+  assert.deepEqual(await shownColumn(page, 0), ["50.00", "1,234.50", "50,000.00", "60,000.00", "-7,000.00"]);
+  assert.equal((await shownColumn(page, 4))[0], "2020");
+  for (const [column, comparison, typed, reading, rows] of [
+    ["pay", "is at least", ["50,000"], "Read as ≥ 50,000.00", 2],
+    ["pay", "is", ["50,000.00"], "Read as = 50,000.00", 1],
+    ["pay", "is at least", ["50.000"], "Read as ≥ 50.00. For thousands, write 50,000.", 4],
+    ["pay", "is below", ["-€1 000"], "Read as < -1,000.00", 1],
+    ["pay", "is not", ["5e4"], "Read as ≠ 50,000", 4],
+    ["pay", "is above", ["50,5"], "Write a number such as 50,000 or -0.25."],
+    ["day", "is between", ["2010", "2010-02"], "Read as ≥ 2010-01-01 and ≤ 2010-02-28", 2],
+    ["day", "is", ["2010"], "Read as ≥ 2010-01-01 and ≤ 2010-12-31", 3],
+    ["day", "is above", ["2010"], "Read as > 2010-12-31", 1],
+    ["day", "is", ["2010-02-30"], "Write a date such as 2024-01-31."],
+    ["at", "is at most", ["2010-01-01"], "Read as ≤ 2010-01-01 23:59:59.999, in UTC", 2],
+    ["at", "is", ["2010-01-02 00:30+01:00"], "Read as = 2010-01-01 23:30, in UTC", 1],
+    ["on", "is false", [], "", 3],
+  ]) {
+    await condition(page, column, comparison, ...typed);
+    assert.equal(await page.getByLabel("How it was read").textContent(), reading);
+    if (rows === undefined) await sees(page, "Nothing runs until every bound can be read");
+    assert.equal(await run(page), String(rows ?? 5), reading);
+    await button(page, `Remove the condition on ${column}`).click();
+  }
+});
+
+test("nothing reveals order until a query that says so is run, and a rekey blanks the strip again", async (t) => {
+  const { page, open } = await start(t);
+  const collection = await open(ROWS, FIELDS);
+  const known = () => page.locator(".learnt strong").textContent();
   const cuts = async () => (await page.locator(".lines path").last().getAttribute("d")).split("M").length - 1;
-  await box(page, "From").fill("10");
-  await box(page, "Index").selectOption({ label: "None: all rows, unordered" });
-  await button(page, "Read rows").click();
+  const inRange = String(scores((score) => score >= 10 && score <= 20).length);
   await sees(page, "Rows 1 to 25 of 600");
-  await box(page, "Index").selectOption({ label: "score" });
+  await sees(page, "Reveals no order.");
+  await condition(page, "score", "is between", "10", "20");
+  await sees(page, "Reveals order. The running server learns which rows are in this range of score");
+  await button(page, "score").click();
+  assert.deepEqual(await shownScores(page), scores(() => true).slice(0, 25));
+  await page.getByLabel("Run privately").check();
+  await sees(page, "Reveals no order.");
+  assert.equal(await count(page), inRange);
+  await exported(page);
+  await summarize(page, "score", "score");
   await choose(page, "What the server knows");
   await sees(page, /^Position/);
-  assert.deepEqual([await share(), await cuts(), (await collection.leakage("score")).pivots], ["100%", 0, 0]);
+  assert.deepEqual([await known(), (await collection.leakage("score")).pivots], ["0%", 0]);
   const [{ sealed }] = await collection.peek(1);
   await sees(page, Buffer.from(sealed.subarray(-16)).toString("hex"));
 
-  await choose(page, "Explore");
-  await query(page, "10", "20");
+  await choose(page, "Rows");
+  await page.getByLabel("Run privately").uncheck();
+  await settled(page);
+  assert.equal((await collection.leakage("score")).pivots, 0);
+  assert.equal(await run(page), inRange);
+  await page.getByRole("button", { name: "of that order by now" }).click();
   const { pivots, incomparableFraction } = await collection.leakage("score");
   assert.ok(pivots > 0);
   assert.equal(await cuts(), pivots);
-  assert.ok(Math.abs(parseFloat(await share()) - incomparableFraction * 100) < 0.1);
+  assert.ok(Math.abs(parseFloat(await known()) - (1 - incomparableFraction) * 100) < 0.1);
+  await sees(page.getByRole("region", { name: "A stolen disk" }), "none of the order that queries have revealed");
 
-  await choose(page, "What the server knows");
   await button(page, "Rekey…").click();
-  await button(page, "Rekey").click();
+  await confirm(page, "Rekey");
   await sees(page, "Rekeyed");
-  assert.deepEqual([await share(), await cuts(), await page.locator(".lines li").count()], ["100%", 0, 3]);
+  assert.deepEqual([await known(), await cuts()], ["0%", 0]);
+  await page.goBack();
+  assert.equal(await count(page), inRange);
+  assert.ok(await page.getByLabel("Run privately").isChecked());
+  assert.equal((await collection.leakage("score")).pivots, 0, "going back does not sort the new tree");
 });
 
 test("the count, statistics, pages and export of a range match a sorted array", async (t) => {
-  const { page } = await open(t);
-  for (const [condition, keep] of [
-    ["gt", (score) => score > 40],
-    ["gte", (score) => score >= 40],
-  ]) {
-    const wanted = scores((score) => keep(score) && score <= 150);
-    await box(page, "Condition").selectOption(condition);
-    await query(page, "40", "150");
-    await asking(page, () => button(page, "Compute statistics").click());
-    const at = (q) => wanted[Math.max(1, Math.ceil(q * wanted.length)) - 1];
-    assert.deepEqual(await figures(page), [wanted.length, at(0), at(0.5), at(0.9), at(1)].map(String));
-  }
+  const { page, open } = await start(t);
+  await open(ROWS, FIELDS);
+  await condition(page, "score", "is above", "40");
+  assert.equal(await run(page), String(scores((score) => score > 40).length));
   const wanted = scores((score) => score >= 40 && score <= 150);
-  await asking(page, () => button(page, "Next").click());
+  assert.equal(await query(page, "score", "40", "150"), String(wanted.length));
+  await button(page, "Next").click();
   assert.deepEqual(await shownScores(page), wanted.slice(25, 50));
   await button(page, "Previous").click();
   await sees(page, "Rows 1 to 25");
   assert.deepEqual(await shownScores(page), wanted.slice(0, 25));
-  await asking(page, () => page.getByRole("radio", { name: "Descending" }).click());
-  wanted.reverse();
-  assert.deepEqual(await shownScores(page), wanted.slice(0, 25));
+  await button(page, "score").click();
+  assert.deepEqual(await shownScores(page), wanted.toReversed().slice(0, 25));
+  const [header, ...lines] = (await exported(page)).trim().split("\n");
+  assert.deepEqual([header, lines.map(parseFloat)], ["score,name", wanted.toReversed()]);
 
-  const [header, ...lines] = (await download(page, "Export CSV")).trim().split("\n");
-  assert.deepEqual([header, lines.map(parseFloat)], ["score,name", wanted]);
-  await sees(page, "Export: ");
-  await box(page, "Condition").selectOption("null");
-  await asking(page, () => button(page, "Run query").click());
-  assert.deepEqual(await figures(page), ["12"]);
-});
-
-test("a brush queries on release, and the keyboard can draw one", async (t) => {
-  const { page } = await open(t);
-  const brushed = async () => {
-    const [from, to] = [Number(await box(page, "From").inputValue()), Number(await box(page, "To").inputValue())];
-    assert.equal((await figures(page))[0], String(scores((score) => score >= from && score < to).length));
-    return [from, to];
-  };
-  await asking(page, () => button(page, "Draw histogram").click());
-  await drag(page, 0.6, 0.3);
-  const promised = await page.locator(".chart-caption strong").textContent();
-  assert.deepEqual([await page.locator(".lines li").count(), await figures(page)], [2, []]);
-  await asking(page, () => page.mouse.up());
-  await brushed();
-  assert.equal(`${(await figures(page))[0]} rows`, promised);
-
-  await page.locator("canvas").focus();
-  for (const key of ["Home", "ArrowRight", "Shift+ArrowRight", "Shift+ArrowRight"]) await page.keyboard.press(key);
-  await asking(page, () => page.keyboard.press("Enter"));
-  assert.deepEqual(await brushed(), [5, 20]);
-});
-
-test("a histogram of any type, however extreme its values, counts every row once", async (t) => {
-  const columns = {
-    infinite: ["number", [-Infinity, -0.1, 0.3, Infinity]],
-    vast: ["number", [-Number.MAX_VALUE, 0, 1, Number.MAX_VALUE]],
-    tiny: ["number", [0, 5e-324, 1e-323, 1e-323]],
-    equal: ["number", [7, 7, 7, 7]],
-    close: ["bigint", [2n ** 62n, 2n ** 62n + 1n, 2n ** 62n + 2n, 2n ** 62n + 3n]],
-    money: ["decimal", ["-0.01", "0.00", "0.01", "0.07"]],
-    days: ["date", ["0050-01-01", "1969-12-31", "2024-02-29", "9999-12-31"]],
-    moments: ["timestamp", [-1, 0, 1, 90_000].map((time) => new Date(time))],
-    ages: ["timestamp", [-8.64e15, 0, 1, 8.64e15].map((time) => new Date(time))],
-    words: ["text", ["", "Ab", "é", "😀"]],
-    codes: ["text", ["id-\ud7ff", "id-\ue000", "id-\ue001", "id-\ue001x"]],
-  };
-  const byColumn = (value) =>
-    Object.fromEntries(Object.entries(columns).map(([name, column]) => [name, value(...column)]));
-  const { page } = await open(
-    t,
-    [0, 1, 2, 3].map((at) => byColumn((_, values) => values[at])),
-    byColumn((type) => ({ type, index: true, ...(type === "decimal" && { scale: 2 }) })),
+  await summarize(page, "Nothing", "score");
+  const at = (q) => wanted[Math.max(1, Math.ceil(q * wanted.length)) - 1];
+  const sum = wanted.reduce((a, b) => a + b);
+  assert.deepEqual(
+    await page.locator(".figures dd").allTextContents(),
+    [sum.toLocaleString("en-US"), (sum / wanted.length).toFixed(2), at(0.5), at(0), at(0.9), at(1)].map(String),
   );
-  for (const name of Object.keys(columns)) {
-    await box(page, "Index").selectOption({ label: name });
-    await asking(page, () => button(page, "Draw histogram").click());
-    assert.deepEqual(await page.getByRole("alert").allTextContents(), [], name);
-    await page.locator("canvas").press("Home");
-    await page.locator("canvas").press("Shift+End");
-    assert.equal(await page.locator(".chart-caption strong").textContent(), "4 rows", name);
-  }
+  await condition(page, "score", "is empty");
+  await sees(page, "which rows share this value of score");
+  assert.equal(await run(page), "12");
 });
 
-test("an edit or a delete changes exactly one row among ties and exact copies", async (t) => {
-  const tied = ["a", "b", "twin", "twin", "twin", "c"].map((name) => ({ score: 5, name }));
-  const { page, collection } = await open(t, [...tied, { score: 6, name: "twin" }]);
-  const stored = async () => (await collection.scan().toArray()).map(({ score, name }) => `${score} ${name}`).sort();
-  const act = async (verb, name) => {
-    const at = (await tableRows(page)).findIndex((row) => row[0] === "5" && row[1] === name);
-    await button(page, `${verb} row ${at + 1}`).click();
-  };
-  await query(page, "", "");
-  await act("Edit", "twin");
-  await box(page, "score").fill("many");
-  await button(page, "Save").click();
-  await sees(page, '"score" needs a number');
-  await box(page, "score").fill("");
-  await asking(page, () => button(page, "Save").click(), 2);
-  for (const name of ["twin", "b"]) {
-    await act("Delete", name);
-    await asking(page, () => button(page, "Delete").click(), 2);
+test("paging through a search gives each row once, and the last page gives way when its rows go", async (t) => {
+  const { page, open } = await start(t);
+  const collection = await open(ROWS.slice(0, 530), FIELDS);
+  await box(page, "Search").fill("ROW");
+  await run(page);
+  const seen = await shownColumn(page, 1);
+  while (seen.length < 530) {
+    await button(page, "Next").click();
+    seen.push(...(await shownColumn(page, 1)));
   }
-  assert.deepEqual(await stored(), ["5 a", "5 c", "5 twin", "6 twin", "null twin"]);
-  assert.equal((await figures(page))[0], "4");
-
-  await collection
-    .scan()
-    .filter(({ name }) => name === "c")
-    .delete();
-  await act("Delete", "c");
-  await button(page, "Delete").click();
-  await sees(page, "That row has been changed or deleted");
-  assert.deepEqual(await stored(), ["5 a", "5 twin", "6 twin", "null twin"]);
+  assert.equal(new Set(seen).size, 530);
+  await collection.scan().limit(10).delete();
+  await sees(page, "Rows 501 to 520 of 520");
 });
 
-test("a row of every type can be added and edited, and its collection deleted", async (t) => {
-  const typed = {
-    number: ["-1.5e3", -1500],
-    bigint: ["9007199254740993", 9007199254740993n],
-    decimal: ["12.5", "12.50"],
-    date: ["2024-02-29", "2024-02-29"],
-    timestamp: ["2024-03-10 12:00", new Date("2024-03-10T12:00Z")],
-    text: [" spaced ", " spaced "],
-    boolean: ["false", false],
-    bytes: ["00ff", Uint8Array.of(0, 255)],
-    json: ['{"a":[1]}', { a: [1] }],
+test("Back, Forward and a reload keep the view, and neither the address nor any storage shows it", async (t) => {
+  const { page, key, open } = await start(t);
+  await open(ROWS, FIELDS);
+  const state = async () => [
+    await shownColumn(page, 1),
+    await box(page, "Search").inputValue(),
+    await page.locator(".result footer span").textContent(),
+  ];
+  const addresses = new Set([page.url()]);
+  const step = async (action) => {
+    await action();
+    await becomes(() => addresses.has(page.url()), false);
+    addresses.add(page.url());
+    return state();
   };
-  const byType = (value) => Object.fromEntries(Object.keys(typed).map((type) => [type, value(type)]));
-  const fields = byType((type) => ({ type, index: type === "number", ...(type === "decimal" && { scale: 2 }) }));
-  const { page, collection, client } = await open(t, [], fields);
-  await button(page, "Add a row").click();
-  for (const [type, [text]] of Object.entries(typed)) await box(page, type).fill(text);
-  await button(page, "Save").click();
-  await sees(page, "1 row · 9 columns");
-  await query(page, "", "");
-  await button(page, "Edit row 1").click();
-  await box(page, "boolean").fill("true");
-  await asking(page, () => button(page, "Save").click(), 2);
-  assert.deepEqual(await collection.scan().toArray(), [{ ...byType((type) => typed[type][1]), boolean: true }]);
+  await box(page, "Search").fill("row 1");
+  const searched = await step(() => query(page, "score", "7", "7654321"));
+  await step(() => button(page, "name").click());
+  const turned = await step(() => button(page, "Next").click());
+  await page.goBack();
+  await page.goBack();
+  await becomes(state, searched);
+  await page.goForward();
+  await page.goForward();
+  await becomes(state, turned);
 
-  await button(page, "Delete collection").click();
-  await button(page, "Delete for good").click();
-  await sees(page, "None yet");
-  assert.deepEqual(await (await client()).collections(), []);
+  await page.reload();
+  await pasteKey(page, key.export());
+  assert.deepEqual([await state(), await box(page, "To").inputValue()], [turned, "7654321"]);
+  await page.goBack();
+  await page.goBack();
+  await becomes(state, searched);
+
+  const kept = await page.evaluate(() =>
+    JSON.stringify([history.state, document.title, { ...sessionStorage }, { ...localStorage }]),
+  );
+  const decoded = [...addresses].map((address) => Buffer.from(address.split("#view=")[1], "base64").toString("latin1"));
+  assert.doesNotMatch([kept, ...addresses, ...decoded].join(), /7654321|score|things/);
+  assert.equal(new Set([...addresses].map(({ length }) => length)).size, 1);
 });
 
 test("a concealed index answers, and shows its fetches in place of a share of the order", async (t) => {
-  const { page, client, enter } = await start(t);
+  const { page, open } = await start(t);
   const fields = { ...FIELDS, score: { ...FIELDS.score, index: { conceal: true } } };
-  const db = await client();
-  await (await db.collection("things", { fields })).insertMany(ROWS);
-  await enter();
-  await sees(page, "The index is concealed");
-  const fetched = () => page.locator(".hidden-share strong").textContent();
+  const collection = await open(ROWS, fields);
+  const fetched = async (expected) => {
+    await choose(page, "What the server knows");
+    await becomes(() => page.locator(".learnt strong").textContent(), expected);
+    await claimsNoTree();
+  };
   const claimsNoTree = async () =>
-    assert.doesNotMatch(await page.locator("main").innerText(), /still hidden|pivot|bucket|learns where|some order/);
-  await claimsNoTree();
-  await asking(page, () => button(page, "Draw histogram").click());
-  assert.equal(await fetched(), "0");
+    assert.doesNotMatch(
+      await page.locator("main").innerText(),
+      /order is known|pivot|sealed,|every row ranks|Reveals order/,
+    );
+  await summarize(page, "score", "score");
+  await fetched("0");
 
   const expected = scores((score) => score >= 10 && score <= 60);
-  assert.equal(await query(page, "10", "60"), String(expected.length));
-  assert.deepEqual(await shownScores(page), expected.slice(0, 25));
-  assert.ok(["25", "26"].includes(await fetched()), "a page, and perhaps one row to see that there are more");
-  await asking(page, () => button(page, "Compute statistics").click());
-  assert.equal((await figures(page)).at(-1), String(expected.at(-1)));
-
-  await choose(page, "What the server knows");
-  await sees(page, "rows fetched so far");
+  await choose(page, "Rows");
+  assert.equal(await query(page, "score", "10", "60"), String(expected.length));
+  await sees(page, "Reveals which rows are fetched.");
   await claimsNoTree();
+  assert.deepEqual(await shownScores(page), expected.slice(0, 25));
+  await fetched("25");
+  await choose(page, "Summary");
+  await settled(page);
+  assert.equal(await page.locator(".figures dd").last().textContent(), String(expected.at(-1)));
+  await fetched(String(expected.length));
+
   await button(page, "Rekey…").click();
-  await button(page, "Rekey").click();
+  await confirm(page, "Rekey");
   await sees(page, "Rekeyed");
-  assert.deepEqual((await db.collection("things")).fields, fields);
+  await collection.count();
+  assert.deepEqual(collection.fields, fields);
 });

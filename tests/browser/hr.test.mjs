@@ -2,14 +2,12 @@
 
 import assert from "node:assert/strict";
 import { after, test } from "node:test";
-import { setTimeout as sleep } from "node:timers/promises";
-import { isDeepStrictEqual } from "node:util";
 import { connect, Key } from "pope-wasm";
 import { build } from "vite";
 import { inRoot } from "../../scripts/lib/process.mjs";
 import { launchBrowser } from "../support/browser.mjs";
 import { startServer, tempFolder } from "../support/server.mjs";
-import { box, button } from "./support.mjs";
+import { becomes, box, button } from "./support.mjs";
 
 const site = tempFolder();
 await build({
@@ -46,16 +44,7 @@ async function submit(page, values, name) {
   await button(page, name).click();
 }
 
-/** Waits until the elements have these texts. */
-async function shows(locator, expected) {
-  let texts;
-  for (let tries = 0; tries < 600 && !isDeepStrictEqual(texts, expected); tries++) {
-    await sleep(50);
-    texts = await locator.allTextContents();
-  }
-  assert.deepEqual(texts, expected);
-}
-
+const shows = (locator, expected) => becomes(() => locator.allTextContents(), expected);
 const cells = (page, table, column) =>
   page.getByRole("table", { name: table }).locator(`tbody td:nth-child(${column})`);
 const names = (page) => cells(page, "People", 1);

@@ -6,14 +6,17 @@ import { parquetWriteBuffer } from "hyparquet-writer";
 import { inspect } from "pope-wasm/csv";
 import { workbook, zip } from "../csv/archives.mjs";
 import {
-  asking,
   box,
   button,
   choose,
-  download,
+  confirm,
+  count,
+  exported,
   makeKey,
+  pick,
   query,
   sees,
+  summarize,
   tableRows,
   upload,
   useDashboard,
@@ -45,9 +48,9 @@ test("an uploaded file is previewed, settled, warned about, and stored as it was
   await box(page, "Index id").uncheck();
   await box(page, "Index joined").check();
   await page.locator(".working").waitFor({ state: "detached" });
-  await box(page, "Type of zip").selectOption("text");
+  await pick(page, "Type of zip", "text");
   await importButton(page).click();
-  assert.equal(await query(page, "2020-09-01", ""), "33");
+  assert.equal(await query(page, "joined", "2020-09-01", ""), "33");
 
   const { fields } = await (await client()).collection("Staff-list");
   assert.deepEqual(
@@ -59,6 +62,61 @@ test("an uploaded file is previewed, settled, warned about, and stored as it was
       ["zip", "text", false],
     ],
   );
+});
+
+test("an index is concealed unless a tree is chosen, and a second file replaces or updates, and never doubles", async (t) => {
+  const { page, client, enter } = await start(t);
+  const offer = async (...lines) => {
+    await button(page, "Import data").click();
+    await upload(page, "staff.csv", ["id,pay,age", ...lines].join("\n"));
+  };
+  const db = await client();
+  const reopen = () => db.collection("staff");
+  const stored = async () =>
+    (await (await reopen()).scan().orderBy("id").toArray()).map((row) => Object.values(row).join());
+  await enter();
+  await offer("1,100,30", "2,200,40", "3,300,50");
+  await box(page, "Index age").check();
+  await sees(page, "Concealed (recommended)");
+  await choose(page, "Tree");
+  await box(page, "Index pay").check();
+  await importButton(page).click();
+  assert.equal(await count(page), "3");
+  let staff = await reopen();
+  assert.deepEqual([staff.fields.pay.index, staff.fields.age.index], [{ conceal: true }, true]);
+  await staff.addMember("analyst");
+
+  await offer("1,many,30");
+  await sees(page.getByRole("alert"), "pay");
+  await choose(page, "Replace its rows");
+  assert.ok(await importButton(page).isDisabled(), "a file that does not fit deletes nothing");
+  await button(page, "Choose another file").click();
+
+  // The second time, the very file has been imported before.
+  for (const lines of [
+    ["1,111,30", "2,200,40"],
+    ["1,100,30", "2,200,40", "3,300,50"],
+  ]) {
+    await offer(...lines);
+    await sees(page, "This collection exists");
+    assert.ok(await importButton(page).isDisabled());
+    await choose(page, "Replace its rows");
+    await importButton(page).click();
+    await button(page, "Replace").click();
+    assert.equal(await count(page), String(lines.length));
+    assert.deepEqual(await stored(), lines);
+  }
+
+  for (const pay of [222, 223]) {
+    await offer(`2,${pay},40`, "4,400,60");
+    await choose(page, "Update by primary key");
+    if (pay === 222) await pick(page, "Primary key", "id");
+    await importButton(page).click();
+    assert.equal(await count(page), "4");
+    assert.deepEqual(await stored(), ["1,100,30", `2,${pay},40`, "3,300,50", "4,400,60"]);
+  }
+  staff = await reopen();
+  assert.deepEqual([staff.primaryKey, await staff.members()], ["id", [{ name: "analyst", access: "full" }]]);
 });
 
 test("a dropped file that is no table is refused with a reason, and nothing is stored", async (t) => {
@@ -105,11 +163,15 @@ test("HTML in a cell, a column's name or a file's name shows as text", async (t)
   assert.deepEqual((await tableRows(page, "Preview"))[0], [cell, "1"]);
   await noMarkup();
   await importButton(page).click();
-  await query(page, cell, cell);
+  await query(page, name, cell, cell);
   assert.deepEqual(await tableRows(page), [[cell, "1"]]);
   await sees(page.getByRole("columnheader"), name);
   await button(page, "Edit row 1").click();
   assert.equal(await box(page, name).inputValue(), cell);
+  await noMarkup();
+  await page.keyboard.press("Escape");
+  await summarize(page, name, "__proto__");
+  assert.deepEqual(await tableRows(page, "Groups"), [[cell, "1", "1", "1.00", "1"]]);
   await noMarkup();
 });
 
@@ -133,14 +195,16 @@ test("no request or frame holds the key or any plaintext, or goes to a third par
   const lines = Array.from({ length: 200 }, (_, n) => `Patient-${n},${7_654_321 + ((n * 37) % 200)}`);
   await upload(page, "ward-file.csv", ["surname_column,reading_column", ...lines].join("\n"));
   await box(page, "Index reading_column").check();
+  await choose(page, "Tree");
   await box(page, "Collection name").fill("visible-name");
   await importButton(page).click();
-  assert.equal(await query(page, "7654400", "7654409"), "10");
-  await asking(page, () => button(page, "Draw histogram").click());
-  await asking(page, async () => assert.match(await download(page, "Export CSV"), /Patient-\d+,7654400/));
+  assert.equal(await query(page, "reading_column", "7654400", "7654409"), "10");
+  assert.match(await exported(page), /Patient-\d+,7654400/);
   await button(page, "Edit row 1").click();
   await box(page, "surname_column").fill("Patient-renamed");
-  await asking(page, () => button(page, "Save").click(), 2);
+  await confirm(page, "Save");
+  await box(page, "Search").fill("Patient-");
+  await summarize(page, "reading_column");
   await choose(page, "What the server knows");
   await sees(page, /^Position/);
 
@@ -195,7 +259,8 @@ test("a workbook's sheet is chosen, imported and exported, with libraries fetche
   await button(page, 'Read "Staff" (keeps 2 rows)').click();
   await box(page, "Index pay").check();
   await importButton(page).click();
-  assert.equal(await query(page, "1", "1.75"), "1");
+  assert.equal(await query(page, "pay", "1", "1.75"), "1");
+  await button(page, "Export").click();
   const [file] = await Promise.all([page.waitForEvent("download"), button(page, "Export Excel").click()]);
   assert.equal(file.suggestedFilename(), "staff.xlsx");
   const { sample } = await inspect(await fs.openAsBlob(await file.path()));

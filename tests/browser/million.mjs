@@ -8,7 +8,21 @@ import fs from "node:fs";
 import path from "node:path";
 import { test } from "node:test";
 import { tempFolder } from "../support/server.mjs";
-import { asking, box, button, choose, download, drag, query, sees, useDashboard } from "./support.mjs";
+import {
+  box,
+  button,
+  choose,
+  confirm,
+  count,
+  drag,
+  exported,
+  query,
+  run,
+  sees,
+  settled,
+  summarize,
+  useDashboard,
+} from "./support.mjs";
 
 const ROWS = 1_000_000;
 const LONGEST_TASK_MS = 200;
@@ -53,20 +67,38 @@ test(`a million rows hold the main thread for at most ${LONGEST_TASK_MS} ms at a
     async "Preview the file"() {
       await page.locator("input[type=file]").setInputFiles(file);
       await box(page, "Index reading").check();
+      await choose(page, "Tree");
     },
     async "Import the file"() {
       await button(page, "Encrypt and import 1,000,000 rows").click();
-      await sees(page, "Nothing sorted yet");
+      assert.equal(await count(page), "1,000,000");
     },
-    "Query the file": async () => assert.equal(await query(page, "1000", "1999"), "1,000"),
-    Histogram: () => asking(page, () => button(page, "Draw histogram").click()),
-    Brush: () => drag(page, 0.2, 0.4).then(() => asking(page, () => page.mouse.up())),
-    Statistics: () => asking(page, () => button(page, "Compute statistics").click()),
-    "Query every row": async () => assert.equal(await query(page, "", ""), "1,000,000"),
-    "Export every row": async () => assert.equal((await download(page, "Export CSV")).split("\n").length, ROWS + 2),
+    "Sort every row": () =>
+      button(page, "reading")
+        .click()
+        .then(() => settled(page)),
+    async "Search every row"() {
+      await box(page, "Search").fill("METER 4999");
+      assert.equal(await run(page), "200");
+      await button(page, "Clear").click();
+    },
+    "Query the file": async () => assert.equal(await query(page, "reading", "1000", "1999"), "1,000"),
+    Histogram: () => summarize(page, "reading"),
+    async Brush() {
+      await drag(page, 0.2, 0.4);
+      await page.mouse.up();
+      assert.equal(await run(page), "250,000");
+      await button(page, "Clear").click();
+    },
+    "Totals by meter": () => summarize(page, "meter", "reading"),
+    async "Query every row"() {
+      await choose(page, "Rows");
+      assert.equal(await query(page, "reading", "0", ""), "1,000,000");
+    },
+    "Export every row": async () => assert.equal((await exported(page)).split("\n").length, ROWS + 2),
     async "Delete one of them"() {
       await button(page, "Delete row 1").click();
-      await button(page, "Delete").click();
+      await confirm(page, "Delete");
       await sees(page, "Rows 1 to 25 of 999,999");
     },
     "What the server knows": () => choose(page, "What the server knows").then(() => sees(page, /^Position/)),
@@ -79,9 +111,10 @@ test(`a million rows hold the main thread for at most ${LONGEST_TASK_MS} ms at a
     },
     async "Resume it"() {
       await button(page, "Resume").click();
-      await sees(page, "Nothing sorted yet");
+      assert.equal(await count(page), "1,000,000");
     },
-    "Query the payroll": async () => assert.equal(await query(page, "0", ""), "1,000,000"),
+    "Query the payroll": async () => assert.equal(await query(page, "salary", "0", ""), "1,000,000"),
+    "A million groups": () => summarize(page, "employee").then(() => sees(page, "Groups 1 to 25 of 1,000,000")),
   };
   let longest = 0;
   for (const [name, action] of Object.entries(steps)) longest = Math.max(longest, await step(name, action));

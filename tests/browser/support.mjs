@@ -3,12 +3,16 @@
 import assert from "node:assert/strict";
 import fs from "node:fs";
 import { after, before } from "node:test";
+import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
+import { isDeepStrictEqual } from "node:util";
 import { connect, Key } from "pope-wasm";
 import { launchBrowser } from "../support/browser.mjs";
 import { startServer } from "../support/server.mjs";
 
 export const SITE = fileURLToPath(new URL("../../www/dist", import.meta.url));
+
+const PATIENCE_MS = Number(process.env.POPE_PATIENCE_MS ?? 60_000);
 
 /** One browser for the file. The function that it gives starts a server and a fresh profile for a test. */
 export function useDashboard() {
@@ -19,15 +23,20 @@ export function useDashboard() {
   return async (t, contextOptions = {}) => {
     const server = await startServer({ auth: true, args: ["--www", SITE] });
     const token = server.token("admin");
-    const context = await browser.newContext({ viewport: { width: 1440, height: 900 }, ...contextOptions });
-    context.setDefaultTimeout(60_000);
-    const page = await context.newPage();
-    const faults = [];
-    page.on("pageerror", (error) => faults.push(error.message));
-    page.on("console", (message) => /Content.Security.Policy/i.test(message.text()) && faults.push(message.text()));
-    const clients = [];
+    const [faults, contexts, clients] = [[], [], []];
+    /** A page in a profile of its own. */
+    const visitor = async () => {
+      const context = await browser.newContext({ viewport: { width: 1366, height: 800 }, ...contextOptions });
+      contexts.push(context);
+      context.setDefaultTimeout(PATIENCE_MS);
+      const page = await context.newPage();
+      page.on("pageerror", (error) => faults.push(error.message));
+      page.on("console", (message) => /Content.Security.Policy/i.test(message.text()) && faults.push(message.text()));
+      return page;
+    };
+    const page = await visitor();
     t.after(async () => {
-      await Promise.all([context.close(), ...clients.map((db) => db.close())]);
+      await Promise.all([...contexts, ...clients].map((each) => each.close()));
       await server.stop();
       assert.deepEqual(faults, []);
     });
@@ -45,7 +54,15 @@ export function useDashboard() {
       await pasteKey(page, key.export());
       await button(page, "Lock").waitFor();
     };
-    return { server, token, context, page, link, key, client, enter, faults };
+    /** Stores a collection, and opens the page on it. */
+    const open = async (rows, fields, definition = {}) => {
+      const collection = await (await client()).collection("things", { fields, ...definition });
+      await collection.insertMany(rows);
+      await enter();
+      await settled(page);
+      return collection;
+    };
+    return { server, token, context: page.context(), page, visitor, link, key, client, enter, open, faults };
   };
 }
 
@@ -69,7 +86,7 @@ export async function makeKey(page) {
 }
 
 export async function pasteKey(page, key) {
-  await choose(page, "Paste a key");
+  await choose(page, "My key");
   await box(page, "Key").fill(key);
   await button(page, "Unlock").click();
 }
@@ -78,25 +95,66 @@ export function upload(page, name, text) {
   return page.locator("input[type=file]").setInputFiles({ name, mimeType: "text/csv", buffer: Buffer.from(text) });
 }
 
-/** Does something that makes `count` queries, and waits until each has its line in "What the server knows". */
-export async function asking(page, action, count = 1) {
-  const numbers = page.locator(".lines b");
-  await page.locator(".lines li").first().waitFor();
-  const last = Number((await numbers.allTextContents()).at(-1) ?? 0);
-  await action();
-  await numbers.getByText(String(last + count), { exact: true }).waitFor();
+/** Waits until `read` gives this. */
+export async function becomes(read, expected) {
+  const deadline = Date.now() + PATIENCE_MS;
+  let got;
+  while (!isDeepStrictEqual((got = await read()), expected) && Date.now() < deadline) await sleep(50);
+  assert.deepEqual(got, expected);
 }
 
-/** Gives the count. */
-export async function query(page, from, to) {
-  await box(page, "From").fill(from);
-  await box(page, "To").fill(to);
-  await asking(page, () => button(page, "Run query").click());
-  return (await figures(page))[0];
+/** Waits for the answer to the latest question. */
+export const settled = (page) => page.locator(".result[aria-busy=false]").waitFor();
+
+/** The number of rows in the result, as it is written. */
+export async function count(page) {
+  await settled(page);
+  return (await page.locator(".result h2").textContent()).split(" ")[0];
 }
 
-export function figures(page) {
-  return page.locator(".summary dd").allTextContents();
+/** Runs the form, and gives the count. */
+export async function run(page) {
+  await button(page, "Run").click();
+  return count(page);
+}
+
+/** Types into the condition on a column, which it adds if there is none. */
+export async function condition(page, column, comparison, ...values) {
+  const row = page.getByRole("group", { name: `Condition on ${column}`, exact: true });
+  await button(page, "Add a condition").waitFor();
+  if ((await row.count()) === 0) {
+    await button(page, "Add a condition").click();
+    await box(page, "Column").last().selectOption({ label: column });
+  }
+  await box(row, "Comparison").selectOption({ label: comparison });
+  for (const [at, value] of values.entries()) await row.getByRole("textbox").nth(at).fill(value);
+  return row;
+}
+
+/** Runs a range, and gives the count. */
+export async function query(page, column, from, to) {
+  await condition(page, column, "is between", from, to);
+  return run(page);
+}
+
+export const pick = (page, name, label) => box(page, name).selectOption({ label });
+
+export async function summarize(page, by, of) {
+  await choose(page, "Summary");
+  await pick(page, "Group by", by);
+  if (of) await pick(page, "Total of", of);
+  await settled(page);
+}
+
+export async function exported(page) {
+  await button(page, "Export").click();
+  return download(page, "Export CSV");
+}
+
+/** Presses a dialog's button, and waits until the dialog has closed. */
+export async function confirm(page, name) {
+  await button(page.getByRole("dialog"), name).click();
+  await page.getByRole("dialog").waitFor({ state: "detached" });
 }
 
 export function tableRows(page, name = "Rows") {
@@ -110,8 +168,8 @@ export function tableRows(page, name = "Rows") {
 
 /** Presses at one fraction of the histogram's width, and moves to another without letting go. */
 export async function drag(page, from, to) {
-  await page.locator("canvas").scrollIntoViewIfNeeded();
-  const { x, y, width, height } = await page.locator("canvas").boundingBox();
+  await page.getByRole("application").scrollIntoViewIfNeeded();
+  const { x, y, width, height } = await page.getByRole("application").boundingBox();
   await page.mouse.move(x + from * width, y + height / 2);
   await page.mouse.down();
   await page.mouse.move(x + to * width, y + height / 2, { steps: 5 });

@@ -6,16 +6,18 @@ import path from "node:path";
 import { test } from "node:test";
 import { Key } from "pope-wasm";
 import {
-  asking,
   box,
   button,
   choose,
-  figures,
+  count,
+  download,
   makeKey,
   pasteKey,
   query,
+  run,
   sees,
   SITE,
+  tableRows,
   useDashboard,
 } from "./support.mjs";
 
@@ -55,12 +57,15 @@ test("a first visit goes from the link to the 713 bird strikes of 1995", async (
   const key = await makeKey(page);
   await button(page, "Load bird strikes").click();
   await sees(page, "10,000 rows · 14 columns");
-  await asking(page, () => button(page, "Run query").click());
-  assert.equal((await figures(page))[0], "713");
-  assert.match(await page.locator(".results .cost").textContent(), /^[1-9]\d* rounds · [\d.]+ [kM]B · [\d.]+ m?s$/);
+  assert.equal(await count(page), "10,000");
+  await sees(page, "Reveals order.");
+  assert.equal(await run(page), "713");
+  assert.match(await page.locator(".result .cost").textContent(), /^[1-9]\d* rounds · [\d.]+ [kM]B · [\d.]+ m?s$/);
 
   const db = await client({ key: await Key.parse(key) });
-  assert.equal(await (await db.collection("faa-birdstrikes")).count(), 10_000);
+  const strikes = await db.collection("faa-birdstrikes");
+  assert.equal(await strikes.count(), 10_000);
+  assert.ok((await strikes.leakage("Flight Date")).pivots > 0);
 });
 
 test("a reload keeps no key, refuses another one, and unlocks with the right one", async (t) => {
@@ -74,7 +79,7 @@ test("a reload keeps no key, refuses another one, and unlocks with the right one
   await pasteKey(page, (await Key.generate()).export());
   await sees(page, "Wrong key?");
   await pasteKey(page, key.export());
-  assert.equal(await query(page, "2", ""), "2");
+  assert.equal(await query(page, "n", "2", ""), "2");
 });
 
 test("a remembered key is wrapped and survives a reload, and Lock leaves nothing behind", async (t) => {
@@ -101,7 +106,7 @@ test("a remembered key is wrapped and survives a reload, and Lock leaves nothing
   await sees(page, "Forget it to use another server");
   await address.fill(own);
   await button(page, "Unlock").click();
-  assert.equal(await query(page, "", ""), "3");
+  assert.equal(await query(page, "n", "", ""), "3");
   await sees(page, "secret note 1");
 
   const [worker] = page.workers();
@@ -132,7 +137,68 @@ test("a new passphrase is asked for twice, and a wrong one opens nothing", async
   await sees(page, "Wrong passphrase?");
   assert.equal(await button(page, "Lock").count(), 0);
   await tryPassphrase(PASSPHRASE);
-  assert.equal(await query(page, "", "2"), "2");
+  assert.equal(await query(page, "n", "", "2"), "2");
+  await page.reload();
+  await tryPassphrase(PASSPHRASE);
+  assert.equal(await count(page), "2", "the view outlasts a reload");
+});
+
+test("a key file unlocks, and a passkey does so the next time", async (t) => {
+  const { page, context, link, key, client } = await start(t);
+  await seed(await client());
+  // WebAuthn takes no IP address as a site.
+  await page.goto(link.replace("127.0.0.1", "localhost"));
+  const devtools = await context.newCDPSession(page);
+  await devtools.send("WebAuthn.enable");
+  const verifying = { hasResidentKey: true, hasUserVerification: true, isUserVerified: true, hasPrf: true };
+  await devtools.send("WebAuthn.addVirtualAuthenticator", {
+    options: { protocol: "ctap2", ctap2Version: "ctap2_1", transport: "internal", ...verifying },
+  });
+  const offer = async (text) => {
+    await page
+      .getByLabel("Key file")
+      .setInputFiles({ name: "pope.key", mimeType: "text/plain", buffer: Buffer.from(text) });
+    await button(page, "Unlock").click();
+  };
+  await choose(page, "My key");
+  await page.getByLabel("Unlock with a passkey next time").check();
+  await offer("name,salary\n".repeat(1000));
+  await sees(page, "too large to be a key file");
+  await offer(`${key.export()}\n`);
+  assert.equal(await count(page), "3");
+  const { text } = await stored(page);
+  assert.deepEqual([text.includes("popepasskey1."), text.includes(key.export())], [true, false]);
+
+  await button(page, "Lock").click();
+  await button(page, "Unlock with your passkey").click();
+  assert.equal(await count(page), "3");
+  await button(page, "Lock").click();
+  await button(page, "Forget the passkey").click();
+  assert.doesNotMatch((await stored(page)).text, /popepasskey/);
+});
+
+test("a trial needs no server, says that it is temporary, and is loaded only when asked for", async (t) => {
+  const { page, context, server } = await start(t);
+  const [files, sockets] = [[], []];
+  context.on("request", (request) => files.push(request.url()));
+  page.on("websocket", (socket) => sockets.push(socket.url()));
+  await page.goto(server.httpUrl);
+  await download(page, "Make a key and download it");
+  assert.doesNotMatch(files.join(), /memory/);
+  await button(page, "Try it without a server").click();
+  await sees(page.getByRole("banner"), "Temporary trial. Nothing is saved");
+  assert.match(files.join(), /memory/);
+  await button(page, "Load bird strikes").click();
+  await sees(page, "Reveals order.");
+  assert.equal(await run(page), "713");
+  assert.equal((await tableRows(page)).length, 25);
+  await page.goBack();
+  assert.equal(await count(page), "10,000");
+  assert.deepEqual([sockets, await page.getByRole("radio", { name: "Members" }).count()], [[], 0]);
+
+  await page.reload();
+  await button(page, "Try it without a server").click();
+  await sees(page, "None yet");
 });
 
 test("a refused token is explained, and a link pasted into the open page replaces it", async (t) => {
@@ -157,20 +223,20 @@ test("a collection under another key says so, and one that was made anew opens",
   await db.collection("notes", { fields: { day: { type: "date", index: true } } });
   await button(page, "notes").click();
   await sees(page, "0 rows · 1 column");
-  assert.equal(await query(page, "2020-01-01", ""), "0");
+  assert.equal(await query(page, "day", "2020-01-01", ""), "0");
 });
 
 test("the page outlives a restart of the server", async (t) => {
   const { page, server, client, enter } = await start(t);
   await seed(await client());
   await enter();
-  assert.equal(await query(page, "", ""), "3");
+  assert.equal(await query(page, "n", "", ""), "3");
   await server.kill();
   await sees(page, "The connection is lost");
   await sees(page, "secret note 1");
   await server.restart();
   await sees(page.getByRole("banner"), /^Connected/);
-  assert.equal(await query(page, "3", ""), "1");
+  assert.equal(await query(page, "n", "3", ""), "1");
 });
 
 test("the site works in a folder of a plain static host, and brings its own content security policy", async (t) => {
@@ -189,7 +255,7 @@ test("the site works in a folder of a plain static host, and brings its own cont
 
   await page.goto(`http://127.0.0.1:${host.address().port}/tools/pope/index.html#server=${server.url}&token=${token}`);
   await pasteKey(page, key.export());
-  assert.equal(await query(page, "1", "2"), "2");
+  assert.equal(await query(page, "n", "1", "2"), "2");
 
   assert.deepEqual(faults, []);
   const policy = await page.locator("meta[http-equiv=Content-Security-Policy]").getAttribute("content");

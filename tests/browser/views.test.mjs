@@ -3,7 +3,21 @@
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import axe from "axe-core";
-import { asking, box, button, choose, download, drag, query, sees, upload, useDashboard } from "./support.mjs";
+import {
+  box,
+  button,
+  choose,
+  condition,
+  confirm,
+  download,
+  query,
+  run,
+  sees,
+  settled,
+  summarize,
+  upload,
+  useDashboard,
+} from "./support.mjs";
 
 const start = useDashboard();
 
@@ -15,7 +29,7 @@ const AWKWARD = [
   ),
 ];
 
-const SIZES = { wide: { width: 1440, height: 900 }, narrow: { width: 360, height: 740 } };
+const SIZES = { wide: { width: 1366, height: 800 }, narrow: { width: 360, height: 740 } };
 
 for (const [size, colorScheme] of [
   ["wide", "light"],
@@ -46,10 +60,19 @@ for (const [size, colorScheme] of [
       assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), SIZES[size].width, view);
     };
 
+    const dialog = async (view, opener) => {
+      await button(page, opener).click();
+      await check(view);
+      await page.keyboard.press("Escape");
+    };
+
     await page.goto(link);
     await page.evaluate(axe.source);
     await button(page, "Make a key and download it").waitFor();
     await check("unlock");
+    await choose(page, "My key");
+    await check("own-key");
+    await choose(page, "New key");
     await download(page, "Make a key and download it");
     await page.locator("summary").click();
     await check("key");
@@ -64,35 +87,61 @@ for (const [size, colorScheme] of [
     await button(page, "Choose another file").click();
 
     await button(page, "Load bird strikes").click();
-    await sees(page, "Nothing sorted yet");
+    await sees(page, "Reveals order.");
+    await settled(page);
     await check("unasked");
-    await query(page, "1995-01-01", "1995-12-31");
-    await asking(page, () => button(page, "Draw histogram").click());
-    await drag(page, 0.6, 0.78);
-    await asking(page, () => page.mouse.up());
-    await asking(page, () => button(page, "Compute statistics").click());
-    await check("explore");
-    await button(page, "Edit row 1").click();
-    await check("edit");
-    await page.keyboard.press("Escape");
+    assert.equal(await run(page), "713");
+    await sees(page, "of that order by now");
+    await check("rows");
+    await dialog("edit", "Edit row 1");
+    await button(page, "Change all").click();
+    await check("menu");
+    await dialog("delete-all", "Delete all these rows…");
+
+    await summarize(page, "Flight Date");
+    await check("histogram");
+    await summarize(page, "Wildlife Species", "Cost Total $");
+    await check("ranking");
+
+    await choose(page, "Columns");
+    await check("columns");
+    await dialog("index", "Change index of Flight Date");
+    await dialog("add-column", "Add a column");
 
     await choose(page, "What the server knows");
     await sees(page, /^Position/);
     await check("server");
-    await button(page, "Rekey…").click();
-    await check("rekey");
-    await page.keyboard.press("Escape");
+    await dialog("rekey", "Rekey…");
 
-    await choose(page, "Explore");
-    await box(page, "Index").selectOption({ label: "Cost Total $" });
-    await asking(page, () => button(page, "Draw histogram").click());
-    await page.getByLabel("Log scale").check();
-    await query(page, "-5", "-1");
-    await box(page, "From").fill("a lot");
-    await button(page, "Run query").click();
-    await sees(page, "needs a number");
-    await server.stop();
+    await choose(page, "Members");
+    await button(page, "Invite a colleague").click();
+    await box(page, "Name").fill("Analyst");
+    await button(page, "Make their key").click();
+    await sees(page, "What Analyst needs");
+    await check("invite");
+    await confirm(page, "Done");
+    await button(page, "Remove Analyst").waitFor();
+    await check("members");
+
+    await button(page, "Import data").click();
+    await upload(page, "faa-birdstrikes.csv", AWKWARD.join("\n"));
+    await sees(page, "This collection exists");
+    await page.locator(".working").waitFor({ state: "detached" });
+    await check("existing");
+
+    await button(page, "faa-birdstrikes").click();
+    await choose(page, "Rows");
+    assert.equal(await query(page, "Cost Total $", "-5", "-1.000"), "0");
+    await condition(page, "Speed IAS in knots", "is above", "a lot");
+    await sees(page, "Write a number");
+    await server.kill();
     await sees(page, "The connection is lost");
     await check("trouble");
+
+    await server.restart();
+    await button(page, "Lock").click();
+    await button(page, "Try it without a server").click();
+    await sees(page, "Temporary trial");
+    await check("trial");
   });
 }

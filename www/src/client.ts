@@ -1,7 +1,7 @@
 // The page's end of the protocol.
 
 import type { ErrorCode, Status } from "pope-wasm";
-import type { Cost, FromWorker, Input, Name, Output, Progress, ToWorker } from "./protocol.js";
+import type { Cost, FromWorker, Input, Name, News, Output, Progress, ToWorker } from "./protocol.js";
 
 export interface CallOptions {
   signal?: AbortSignal;
@@ -26,6 +26,7 @@ interface Pending extends CallOptions {
 /** Owns the worker, and with it the key. */
 export class Client {
   onStatus: (status: Status) => void = () => undefined;
+  onNews: (news: News) => void = () => undefined;
   readonly #worker = new Worker(new URL("./worker/main.ts", import.meta.url), { type: "module" });
   readonly #pending = new Map<number, Pending>();
   #lastId = 0;
@@ -74,6 +75,7 @@ export class Client {
 
   #receive(message: FromWorker): void {
     if ("status" in message) return this.onStatus(message.status);
+    if ("news" in message) return this.onNews(message.news);
     const call = this.#pending.get(message.id);
     if ("progress" in message) return call?.onProgress?.(message.progress);
     if ("failure" in message) return call?.reject(new Failure(message.failure.message, message.failure.code));

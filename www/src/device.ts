@@ -3,8 +3,6 @@
 import { createStore, del, get, set } from "idb-keyval";
 import type { Secret, Server } from "./protocol.js";
 
-const TAB_ENTRY = "pope.server";
-const KIND_ENTRY = "pope.unlocked-with";
 const DEVICE_ENTRY = "remembered";
 const store = createStore("pope", "device");
 
@@ -38,34 +36,43 @@ export function ownServer(): string {
   return `${location.protocol === "https:" ? "wss" : "ws"}://${location.host}${folder === "/" ? "" : folder}`;
 }
 
-export function keepInTab(server: Server): void {
-  try {
-    sessionStorage.setItem(TAB_ENTRY, JSON.stringify({ url: server.url, token: server.token }));
-  } catch {
-    // Where storage is blocked, a reload asks for the token again.
-  }
+/** Where storage is blocked, nothing is kept, and the page asks again. */
+function entry(storage: () => Storage, name: string) {
+  return {
+    get(): string | undefined {
+      try {
+        return storage().getItem(name) ?? undefined;
+      } catch {
+        return undefined;
+      }
+    },
+    /** Gives whether it was kept. */
+    set(text: string | undefined): boolean {
+      try {
+        if (text === undefined) storage().removeItem(name);
+        else storage().setItem(name, text);
+        return true;
+      } catch {
+        return false;
+      }
+    },
+  };
+}
+
+const tabServer = entry(() => sessionStorage, "pope.server");
+export const viewLock = entry(() => sessionStorage, "pope.view-lock");
+/** So that someone who comes back is asked for their secret, and is not offered a new key first. */
+export const lastKind = entry(() => localStorage, "pope.unlocked-with");
+/** The key, as text that only its passkey opens. */
+export const passkeyText = entry(() => localStorage, "pope.passkey");
+
+export function keepInTab({ url, token }: Server): void {
+  tabServer.set(JSON.stringify({ url, token }));
 }
 
 export function keptInTab(): Server | undefined {
   try {
-    return (JSON.parse(sessionStorage.getItem(TAB_ENTRY) ?? "null") as Server | null) ?? undefined;
-  } catch {
-    return undefined;
-  }
-}
-
-/** So that someone who comes back is asked for their secret, and is not offered a new key first. */
-export function noteKind(secret: Secret): void {
-  try {
-    localStorage.setItem(KIND_ENTRY, "key" in secret ? "key" : "passphrase");
-  } catch {
-    // It is only a convenience.
-  }
-}
-
-export function lastKind(): "key" | "passphrase" | undefined {
-  try {
-    return (["key", "passphrase"] as const).find((kind) => kind === localStorage.getItem(KIND_ENTRY));
+    return (JSON.parse(tabServer.get() ?? "null") as Server | null) ?? undefined;
   } catch {
     return undefined;
   }
@@ -102,6 +109,10 @@ export function download(name: string, content: Blob): void {
   downloads.add(href);
   Object.assign(document.createElement("a"), { href, download: name }).click();
   setTimeout(() => release(href), 60_000);
+}
+
+export function downloadKey(name: string, key: string): void {
+  download(name, new Blob([`${key}\n`], { type: "application/octet-stream" }));
 }
 
 /** A download's address keeps its plaintext alive. */

@@ -1,9 +1,12 @@
 // Numbers and queries, in words.
 
 import type { FieldDefinition } from "pope-wasm";
-import type { Cost, TextBounds } from "./protocol.js";
+import type { Column, Cost, IndexKind, TextCondition } from "./protocol.js";
 
-const SIGNS = { gte: "≥", gt: ">", lte: "≤", lt: "<", eq: "=", prefix: "starts with" };
+const SIGNS = { gte: "≥", gt: ">", lte: "≤", lt: "<", eq: "=", ne: "≠", prefix: "starts with", contains: "contains" };
+const MOST_CHARACTERS = 200;
+/** How the name of a column ends if its numbers are labels, which take no separators. */
+const NO_AMOUNT = /(^|[^a-z])(id|year|zip|code|postcode|phone|no|number)$/i;
 
 /** In one notation everywhere, because values and bounds are always written with a decimal point. */
 export function whole(amount: number): string {
@@ -34,21 +37,45 @@ export function isNumeric({ type }: FieldDefinition): boolean {
   return type === "number" || type === "bigint" || type === "decimal";
 }
 
-export function isConcealed({ index }: FieldDefinition): boolean {
-  return typeof index === "object" && index.conceal === true;
+export function isTime({ type }: FieldDefinition): boolean {
+  return type === "date" || type === "timestamp";
 }
 
-/** Groups the digits of a long number without parsing it, so none is lost. A year stays as it is. */
-export function readable(text: string, definition: FieldDefinition): string {
+export function canSort({ type }: FieldDefinition): boolean {
+  return type !== "bytes" && type !== "json";
+}
+
+export function canIndex(definition: FieldDefinition): boolean {
+  return canSort(definition) && definition.type !== "boolean";
+}
+
+export function indexKind({ index }: FieldDefinition): IndexKind {
+  if (!index) return "none";
+  return typeof index === "object" && index.conceal === true ? "concealed" : "tree";
+}
+
+/** Groups the digits of a number without parsing it, so none is lost. */
+export function grouped(number: string): string {
+  return number.replace(/^-?\d{4,}/, (digits) => digits.replace(/\B(?=(\d{3})+$)/g, ","));
+}
+
+/** A value as a table shows it. */
+export function readable(text: string, { name, definition }: Column): string {
   if (definition.type === "timestamp") return text.replace(/(T00:00)?(:00)?\.000Z$|Z$/, "").replace("T", " ");
   if (!isNumeric(definition)) return text;
-  return text.replace(/^-?\d{5,}/, (digits) => digits.replace(/\B(?=(\d{3})+$)/g, ","));
+  const words = name.replace(/([a-z])([A-Z])/g, "$1 $2");
+  return definition.type !== "decimal" && NO_AMOUNT.test(words) ? text : grouped(text);
 }
 
-export function describe(bounds: TextBounds): string {
-  if (bounds.eq === null) return "no value";
-  const parts = Object.entries(bounds).map(([kind, text]) => `${SIGNS[kind as keyof TextBounds]} ${text}`);
-  return parts.join(" and ") || "any value";
+export function describe(condition: TextCondition, column: Column): string {
+  if (condition.eq === null) return "is empty";
+  const parts = Object.entries(condition) as [keyof TextCondition, string][];
+  return parts.map(([kind, text]) => `${SIGNS[kind]} ${readable(text, column)}`).join(" and ");
+}
+
+/** A cell can hold a megabyte, which would stall the page. */
+export function clipped(text: string): string {
+  return text.length > MOST_CHARACTERS ? `${text.slice(0, MOST_CHARACTERS)}…` : text;
 }
 
 export function capital(text: string): string {

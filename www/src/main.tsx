@@ -21,7 +21,7 @@ for (const type of ["dragover", "drop"] as const) {
 }
 
 async function lock(): Promise<void> {
-  session.value?.client.close();
+  session.value?.close();
   releaseDownloads();
   lockFailure.value = await forget().then(
     () => undefined,

@@ -1,6 +1,6 @@
 // Everything that passes between the page and its worker. Values cross as text, so the page needs no client code.
 
-import type { ErrorCode, FieldDefinition, Leakage, Progress as ClientProgress, Status, StoredRow } from "pope-wasm";
+import type * as Pope from "pope-wasm";
 import type { BadCell, Inspection, ReadOptions, ReadProgress } from "pope-wasm/csv";
 
 export type Secret = { key: string } | { passphrase: string };
@@ -10,44 +10,140 @@ export interface Server {
   token: string;
 }
 
+export interface Unlocking extends Server {
+  secret: Secret;
+  /** Whether to look for a collection that the secret opens. */
+  check: boolean;
+  /** Stands in for the list of collections, where the token may not ask for one. */
+  only: string | undefined;
+  /** The `viewLock` of an earlier unlocking in this tab. */
+  viewLock: string | undefined;
+}
+
+export interface Unlocked {
+  collections: string[];
+  /** The first collection that the secret opens. */
+  opened: string | undefined;
+  /** Seals the views in the address bar. Without WebCrypto there is none. */
+  viewKey: CryptoKey | undefined;
+  /** With the same passphrase, it gives the same `viewKey` again. */
+  viewLock: string | undefined;
+}
+
 export interface Column {
   name: string;
-  definition: FieldDefinition;
+  definition: Pope.FieldDefinition;
+}
+
+export interface Description {
+  columns: Column[];
+  primaryKey: string | undefined;
+  /** Undefined if the token or the key may not read. */
+  rows: number | undefined;
+  access: Pope.Collection["access"];
+  revision: number;
 }
 
 /** A row's values as text, in the order of its columns. */
 export type Cells = (string | null)[];
 
-export type TextBounds = Partial<Record<"gt" | "gte" | "lt" | "lte" | "prefix", string> & { eq: string | null }>;
+/** Values by their columns' names, which stay right if a colleague changes the columns meanwhile. */
+export type Entries = [name: string, text: string | null][];
+
+export type TextCondition = Partial<
+  Record<"gt" | "gte" | "lt" | "lte" | "prefix" | "contains", string> & Record<"eq" | "ne", string | null>
+>;
+
+export interface Test {
+  field: string;
+  condition: TextCondition;
+}
+
+export interface Selection {
+  collection: string;
+  /** The test that goes through an index. It is the only part of a selection that can reveal order. */
+  range: Test | undefined;
+  /** These run in the worker. */
+  tests: Test[];
+  /** Text that some cell must contain, in any case. */
+  search: string;
+}
+
+export interface Sort {
+  field: string;
+  order: "asc" | "desc";
+}
+
+export interface Listing {
+  sort: Sort | undefined;
+  /** From 0. */
+  page: number;
+  /** The worker reuses what it has read for as long as this stays the same. */
+  version: number;
+}
+
+/** One page of a table. It is the last one if the page that was asked for is past the end. */
+export interface Sheet {
+  columns: Column[];
+  rows: Cells[];
+  sort: Sort | undefined;
+  page: number;
+  /** The rows on earlier pages, and on all of them. */
+  before: number;
+  count: number;
+}
+
+export type Measure = "count" | "sum" | "mean" | "median";
+
+/** Which values make a group. `auto` chooses round ranges for numbers, and a period for times. */
+export type Step = "auto" | "value" | Exclude<Pope.Unit, "second">;
+
+export interface Grouping {
+  by: string | undefined;
+  step: Step;
+  /** The column to add up. Without one, rows are only counted. */
+  of: string | undefined;
+  /** What the chart draws. */
+  measure: Measure;
+}
+
+export interface Bar {
+  label: string;
+  /** The measure, to draw and to read. */
+  size: number;
+  text: string;
+}
+
+export interface Bin extends Bar {
+  /** Its distance from zero in bins, so that an axis can mark the round ones, each with its `tick`. */
+  number: number;
+  tick: string;
+  /** It runs from one up to the other, which it leaves out. */
+  from: string;
+  to: string;
+  count: number;
+  /** Its rows without the conditions on the grouped column. */
+  unfiltered: number;
+}
+
+export type Chart =
+  | { kind: "bins"; bins: Bin[] }
+  /** The greatest groups. One that is a single value has its `value`. */
+  | { kind: "ranking"; bars: (Bar & { value?: string | null })[] };
+
+export interface Summary {
+  count: number;
+  /** Of all the selected rows together. */
+  figures: [label: string, text: string][];
+  groups: { sheet: Sheet; chart: Chart } | undefined;
+}
 
 export type ExportFormat = "csv" | "xlsx";
 
-export type Order = "asc" | "desc";
+export type IndexKind = "none" | "concealed" | "tree";
 
-export interface Index {
-  collection: string;
-  field: string;
-}
-
-/** Without a field, every row in no order. */
-export interface Selection {
-  collection: string;
-  field: string | undefined;
-  bounds: TextBounds;
-}
-
-export interface Page {
-  rows: Cells[];
-  next: string | undefined;
-}
-
-/** Bin `i` runs from `starts[i]` up to `starts[i + 1]`. The first and last bins are open at their outer ends. */
-export interface Histogram {
-  starts: string[];
-  counts: number[];
-}
-
-export type Statistics = Record<"minimum" | "median" | "p90" | "maximum", string | null>;
+export type Alteration =
+  { add: string; definition: Pope.FieldDefinition } | { drop: string } | { index: string; kind: IndexKind };
 
 export interface Preview {
   inspection: Inspection | undefined;
@@ -57,34 +153,54 @@ export interface Preview {
   questions: { message: string; answers: { label: string; options: ReadOptions }[] }[];
 }
 
-export type Source =
-  | { kind: "file"; file: File; inspection: Inspection; index: string[] }
-  | { kind: "birdstrikes" }
-  | { kind: "payroll"; rows: number };
+export interface FileSource {
+  kind: "file";
+  file: File;
+  inspection: Inspection;
+  /** Names this import, so that resuming it repeats nothing. */
+  id: string;
+  index: string[];
+  conceal: string[];
+  /** A row of the file replaces the stored one that has its value in this column. */
+  primaryKey: string | undefined;
+  /** Whether the stored rows are deleted first. */
+  replace: boolean;
+}
 
-/** Only the calls under "Queries" can reveal order. */
+export type Source = FileSource | { kind: "birdstrikes" } | { kind: "payroll"; rows: number };
+
+/** Only a call that takes a `Selection` can reveal order. */
 export interface Calls {
   makeKey(input: null): string;
-  /** With `check`, `opened` is the first collection that the secret opens. */
-  unlock(input: Server & { secret: Secret; check: boolean }): { collections: string[]; opened: string | undefined };
+  unlock(input: Unlocking): Unlocked;
+  /** Starts a server inside the worker, under a key that nobody sees. */
+  startTrial(input: null): Unlocked;
   list(input: null): string[];
-  open(collection: string): { columns: Column[]; rows: number };
-  drop(collection: string): void;
+  /** With `follow`, the page hears of this collection's changes from now on, and of no other's. */
+  describe(input: { collection: string; follow: boolean }): Description;
+  unfollow(input: null): void;
+  leakage(input: { collection: string; field: string }): Pope.Leakage;
+  peek(collection: string): Pope.StoredRow[];
+
   inspect(input: { file: File; options: ReadOptions }): Preview;
   load(input: { collection: string; source: Source }): void;
-  add(input: { collection: string; cells: Cells }): void;
-  leakage(index: Index): Leakage;
-  peek(collection: string): StoredRow[];
-  rekey(collection: string): void;
 
-  // Queries.
-  range(input: Selection & { order: Order; after: string | undefined }): { count: number; page: Page };
-  page(input: Selection & { order: Order; after: string | undefined }): Page;
-  histogram(index: Index): Histogram;
-  statistics(input: Selection & Index): Statistics;
-  export(input: Selection & { order: Order; format: ExportFormat }): Blob;
-  /** Replaces one row of the selection, or deletes it when `to` is null. */
-  change(input: Selection & { from: Cells; to: Cells | null }): void;
+  rows(input: Selection & Listing): Sheet;
+  summary(input: Selection & Listing & Grouping): Summary;
+  /** With a grouping, it exports the groups. */
+  export(input: Selection & Listing & { grouping: Grouping | undefined; format: ExportFormat }): Blob;
+
+  add(input: { collection: string; row: Entries }): void;
+  /** Changes the rows of the selection, or `only` one of them. Without a patch, it deletes them. */
+  change(input: Selection & { only: Entries | undefined; patch: Entries | undefined }): void;
+
+  alter(input: { collection: string; alteration: Alteration }): void;
+  rekey(collection: string): void;
+  drop(collection: string): void;
+  members(collection: string): Pope.Member[];
+  /** Gives the member's key. */
+  addMember(input: { collection: string } & Pope.Member): string;
+  removeMember(input: { collection: string; name: string }): void;
 }
 
 export type Name = keyof Calls;
@@ -92,7 +208,7 @@ export type Input<N extends Name> = Parameters<Calls[N]>[0];
 export type Output<N extends Name> = ReturnType<Calls[N]>;
 
 export interface Progress {
-  phase: ClientProgress["phase"] | ReadProgress["phase"] | "generate" | "unlock";
+  phase: Pope.Progress["phase"] | ReadProgress["phase"] | "generate" | "unlock";
   done: number;
   total: number | undefined;
 }
@@ -103,10 +219,22 @@ export interface Cost {
   milliseconds: number;
 }
 
+export interface Fault {
+  message: string;
+  code: Pope.ErrorCode | undefined;
+}
+
+/** The followed collection has changed, or with `ended` can be followed no longer. */
+export interface News {
+  collection: string;
+  ended?: Fault;
+}
+
 export type ToWorker = { id: number; name: Name; input: unknown } | { id: number; cancel: true };
 
 export type FromWorker =
-  | { status: Status }
+  | { status: Pope.Status }
+  | { news: News }
   | { id: number; progress: Progress }
   | { id: number; output: unknown; cost: Cost }
-  | { id: number; failure: { message: string; code: ErrorCode | undefined } };
+  | { id: number; failure: Fault };

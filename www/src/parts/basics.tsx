@@ -21,7 +21,7 @@ const PHASES: Record<Progress["phase"], string> = {
   rekey: "Encrypting rows again",
   index: "Building the index",
   stream: "Downloading labels",
-  fold: "Folding",
+  fold: "Taking in the rows of devices",
 };
 
 /** A task that ends with its component. */
@@ -69,38 +69,6 @@ export function Field({ label, hint, children }: { label: string; hint?: string;
   );
 }
 
-export function Check({ state, children }: { state: Signal<boolean>; children: ComponentChildren }) {
-  return (
-    <label class="check">
-      <input type="checkbox" checked={state.value} onChange={(event) => (state.value = event.currentTarget.checked)} />
-      <span>{children}</span>
-    </label>
-  );
-}
-
-interface ChoiceProps<T> {
-  label: string;
-  look?: "segments" | "tabs";
-  options: readonly (readonly [value: T, label: string])[];
-  value: T;
-  onChange: (value: T) => void;
-}
-
-/** Radio buttons, which bring their keyboard handling with them. */
-export function Choice<T>({ label, look = "segments", options, value, onChange }: ChoiceProps<T>) {
-  const name = useId();
-  return (
-    <div class={`choice ${look}`} role="radiogroup" aria-label={label}>
-      {options.map(([option, text]) => (
-        <label>
-          <input type="radio" name={name} checked={option === value} onChange={() => onChange(option)} />
-          <span>{text}</span>
-        </label>
-      ))}
-    </div>
-  );
-}
-
 export function Notice({ tone, children }: { tone: "error" | "warning" | "plain"; children: ComponentChildren }) {
   return (
     <div class={`notice ${tone}`} role={tone === "error" ? "alert" : undefined}>
@@ -109,8 +77,13 @@ export function Notice({ tone, children }: { tone: "error" | "warning" | "plain"
   );
 }
 
-export function Failed({ error }: { error: unknown }) {
-  return error === undefined ? null : <Notice tone="error">{sentence(error)}</Notice>;
+export function Failed({ error, children }: { error: unknown; children?: ComponentChildren }) {
+  if (error === undefined) return null;
+  return (
+    <Notice tone="error">
+      {sentence(error)} {children}
+    </Notice>
+  );
 }
 
 /** A task's progress, with a button to cancel it. */

@@ -2,7 +2,7 @@
 
 import type { Leakage } from "pope-wasm";
 import { costOf, plural, share, whole } from "../format.js";
-import type { Line } from "../model/explorer.js";
+import type { Line } from "../model/ledger.js";
 
 const WIDTH = 1000;
 
@@ -24,50 +24,35 @@ export function Strip({ leakage: { buckets, rows, pivots, unrouted } }: { leakag
   );
 }
 
-export function Lines({ lines, detailed }: { lines: Line[]; detailed?: boolean }) {
-  return (
-    <ol class={detailed ? "lines detailed" : "lines"}>
-      {lines.map((line) => (
-        <li key={line}>
-          <span class="line-label" title={line.label}>
-            {line.number !== undefined && <b>{line.number}</b>}
-            {line.label}
-          </span>
-          {line.leakage.fetchedRows === undefined && (
-            <>
-              <span class="line-share">{share(line.leakage.incomparableFraction)}</span>
-              <Strip leakage={line.leakage} />
-            </>
-          )}
-          {detailed && (
-            <small>
-              {line.leakage.fetchedRows === undefined
-                ? plural(line.leakage.pivots, "pivot")
-                : `${plural(line.leakage.fetchedRows, "row")} fetched so far`}
-              {line.cost && ` · ${costOf(line.cost)}`}
-            </small>
-          )}
-        </li>
-      ))}
-    </ol>
-  );
+/** The share of pairs of rows whose order the tree gives. The running server may know more. */
+export function known({ incomparableFraction, pivots }: Leakage): string {
+  return share(pivots === 0 ? 0 : 1 - incomparableFraction);
 }
 
-export function Hidden({ leakage }: { leakage: Leakage }) {
-  if (leakage.fetchedRows !== undefined) {
-    return (
-      <p class="hidden-share">
-        <strong>{whole(leakage.fetchedRows)}</strong>
-        <b>{leakage.fetchedRows === 1 ? "row" : "rows"} fetched through this index since you unlocked</b>
-        <span>The index is concealed. The server sees which rows are fetched, and many fetches can show order.</span>
-      </p>
-    );
-  }
+export function Lines({ lines }: { lines: Line[] }) {
   return (
-    <p class="hidden-share">
-      <strong>{share(leakage.incomparableFraction)}</strong>
-      <b>of the order is still hidden, at most</b>
-      <span>The share of row pairs that are incomparable. It is an upper bound.</span>
-    </p>
+    <ol class="lines">
+      {lines.map((line) => {
+        const { label, leakage, cost } = line;
+        const { fetchedRows, pivots } = leakage;
+        return (
+          <li key={line}>
+            <span class="line-label" title={label}>
+              {label}
+            </span>
+            {fetchedRows === undefined && (
+              <>
+                <span class="line-share">{known(leakage)} known</span>
+                <Strip leakage={leakage} />
+              </>
+            )}
+            <small>
+              {fetchedRows === undefined ? plural(pivots, "pivot") : `${plural(fetchedRows, "row")} fetched so far`}
+              {cost && ` · ${costOf(cost)}`}
+            </small>
+          </li>
+        );
+      })}
+    </ol>
   );
 }

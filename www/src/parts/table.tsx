@@ -1,38 +1,35 @@
 import type { ComponentChildren } from "preact";
-import { isNumeric } from "../format.js";
-import type { Cells, Column } from "../protocol.js";
-
-/** A cell can hold a megabyte, which would stall the page. */
-const MOST_CHARACTERS = 200;
+import { canSort, clipped, isNumeric, readable, whole } from "../format.js";
+import type { Cells, Column, Sheet, Sort } from "../protocol.js";
 
 interface Props {
   label: string;
   columns: Column[];
   rows: Cells[];
-  sorted?: { name: string; order: "ascending" | "descending" } | undefined;
-  actions?: (row: Cells, at: number) => ComponentChildren;
+  sort?: Sort | undefined;
+  /** With it, each header is a button. */
+  onSort?: (sort: Sort) => void;
+  actions?: ((row: Cells, at: number) => ComponentChildren) | undefined;
 }
 
-export function Table({ label, columns, rows, sorted, actions }: Props) {
-  const all = columns.map((column, at) => ({ ...column, at }));
-  // The column that was asked about comes first, where no scrolling hides it.
-  const shown = all.toSorted((a, b) => Number(b.name === sorted?.name) - Number(a.name === sorted?.name));
-  const classOf = ({ name, definition }: Column) =>
-    `${isNumeric(definition) ? "number" : definition.type} ${name === sorted?.name ? "sorted" : ""}`;
+const DIRECTIONS = { asc: "ascending", desc: "descending" } as const;
+
+export function Table({ label, columns, rows, sort, onSort, actions }: Props) {
+  const orderOf = ({ name }: Column) => (name === sort?.field ? sort.order : undefined);
   return (
     <div class="scroll" tabIndex={0} role="group" aria-label={label}>
       <table class="data" aria-label={label}>
         <thead>
           <tr>
-            {shown.map((column) => (
-              <th
-                scope="col"
-                class={classOf(column)}
-                aria-sort={column.name === sorted?.name ? sorted.order : undefined}
-              >
-                {column.name}
-              </th>
-            ))}
+            {columns.map((column) => {
+              const order = orderOf(column);
+              const turn = () => onSort?.({ field: column.name, order: order === "asc" ? "desc" : "asc" });
+              return (
+                <th scope="col" class={classOf(column)} aria-sort={order && DIRECTIONS[order]}>
+                  {onSort && canSort(column.definition) ? <button onClick={turn}>{column.name}</button> : column.name}
+                </th>
+              );
+            })}
             {actions && (
               <th scope="col" class="row-actions">
                 <span class="unseen">Actions</span>
@@ -43,8 +40,8 @@ export function Table({ label, columns, rows, sorted, actions }: Props) {
         <tbody>
           {rows.map((row, at) => (
             <tr>
-              {shown.map((column) => (
-                <Cell text={row[column.at]} class={classOf(column)} />
+              {columns.map((column, place) => (
+                <Cell text={row[place]} column={column} />
               ))}
               {actions && <td class="row-actions">{actions(row, at)}</td>}
             </tr>
@@ -55,12 +52,36 @@ export function Table({ label, columns, rows, sorted, actions }: Props) {
   );
 }
 
-function Cell({ text, class: look }: { text: string | null; class: string }) {
-  if (text === null) return <td class={`${look} null`}>null</td>;
-  const start = text.length > MOST_CHARACTERS ? `${text.slice(0, MOST_CHARACTERS)}…` : text;
+function classOf({ definition }: Column): string {
+  return isNumeric(definition) ? "number" : definition.type;
+}
+
+function Cell({ text, column }: { text: string | null; column: Column }) {
+  if (text === null) return <td class={`${classOf(column)} null`}>empty</td>;
+  const shown = readable(clipped(text), column);
   return (
-    <td class={look} title={text.length > 30 ? start : undefined}>
-      {start}
+    <td class={classOf(column)} title={text.length > 30 ? shown : undefined}>
+      {shown}
     </td>
+  );
+}
+
+export function Pager({ sheet, noun, onTurn }: { sheet: Sheet; noun: string; onTurn: (page: number) => void }) {
+  const { page, before, rows, count } = sheet;
+  // Not `disabled`, which would throw the keyboard's focus away on the last page.
+  const turner = (to: number, possible: boolean) => ({
+    "aria-disabled": !possible,
+    onClick: () => possible && onTurn(to),
+  });
+  return (
+    <footer>
+      <span class="muted">
+        {noun} {whole(before + 1)} to {whole(before + rows.length)} of {whole(count)}
+      </span>
+      <div class="row">
+        <button {...turner(page - 1, page > 0)}>Previous</button>
+        <button {...turner(page + 1, before + rows.length < count)}>Next</button>
+      </div>
+    </footer>
   );
 }

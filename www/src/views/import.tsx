@@ -1,6 +1,7 @@
 import { useSignal } from "@preact/signals";
 import { useEffect } from "preact/hooks";
 import { whole } from "../format.js";
+import { type Condition, NO_FILTER } from "../model/filter.js";
 import type { Session } from "../model/session.js";
 import { Dialog, Failed, Notice, Title, useTask, Working } from "../parts/basics.js";
 import type { Source } from "../protocol.js";
@@ -9,10 +10,10 @@ import { FilePreview } from "./preview.js";
 const PAYROLL_SIZES = [10_000, 100_000, 1_000_000];
 
 /** A first question for each sample. It is only typed into the form. */
-const SUGGESTIONS = {
-  birdstrikes: { from: "1995-01-01", to: "1995-12-31" },
-  payroll: { from: "90000", to: "100000" },
-  file: undefined,
+const SUGGESTIONS: Record<Source["kind"], Condition[]> = {
+  birdstrikes: [{ field: "Flight Date", operator: "between", from: "1995-01-01", to: "1995-12-31" }],
+  payroll: [{ field: "salary", operator: "between", from: "90,000", to: "100,000" }],
+  file: [],
 };
 
 interface Job {
@@ -81,8 +82,8 @@ function Sources(props: {
             Bird strikes <span class="tag">Real data</span>
           </h3>
           <p class="muted">
-            10,000 reports of aircraft hitting wildlife, indexed by date, cost and speed. From the US Federal Aviation
-            Administration's Wildlife Strike Database.
+            10,000 reports of aircraft hitting wildlife, with the paper's tree on date, cost and speed. From the US
+            Federal Aviation Administration's Wildlife Strike Database.
           </p>
           <div class="row">
             <button class="primary" onClick={() => props.onSample("faa-birdstrikes", { kind: "birdstrikes" })}>
@@ -95,8 +96,8 @@ function Sources(props: {
             Payroll <span class="tag">Synthetic</span>
           </h3>
           <p class="muted">
-            Made-up employees, generated in this browser and indexed by salary and hiring date. Use it to try a large
-            collection.
+            Made-up employees, generated in this browser, with concealed indexes on salary and hiring date. Use it to
+            try a large collection.
           </p>
           <div class="row">
             <button onClick={() => props.onSample("synthetic-payroll", { kind: "payroll", rows: rows.value })}>
@@ -133,10 +134,8 @@ function Loading({
     stopped.value = false;
     stopped.value = !(await task.run("Importing", (options) => session.load(collection, source, options)));
     if (stopped.value) return;
-    const model = session.show(collection);
-    await model?.ready;
-    const draft = model?.explorer.value?.draft;
-    if (draft) draft.value = { ...draft.value, ...SUGGESTIONS[source.kind] };
+    const model = session.show(collection, true);
+    if (model) model.draft.value = { ...NO_FILTER, conditions: SUGGESTIONS[source.kind] };
   };
   useEffect(() => void load(), []);
   return (

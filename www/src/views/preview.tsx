@@ -1,17 +1,17 @@
-// A file before its import: what was detected, what is in doubt, and what to index.
+// A file before its import: what was detected, and what is in doubt.
 
 import { useSignal } from "@preact/signals";
 import type { Column, ColumnType, Layout, ReadOptions } from "pope-wasm/csv";
 import { useEffect } from "preact/hooks";
-import { capital, plural, size, whole } from "../format.js";
+import { canIndex, capital, plural, size, whole } from "../format.js";
 import type { Session } from "../model/session.js";
-import { bind, Failed, Field, Notice, PRIVATE, submit, Title, useTask, Working } from "../parts/basics.js";
+import { Failed, Title, useTask, Working } from "../parts/basics.js";
 import { Table } from "../parts/table.js";
-import type { Preview, Source } from "../protocol.js";
+import type { Description, IndexKind, Preview, Source } from "../protocol.js";
+import { randomId } from "../random.js";
+import { Destination, isExisting, useTarget } from "./destination.js";
+import { IndexChooser } from "./index-chooser.js";
 
-const INDEXABLE: ColumnType[] = ["text", "number", "bigint", "decimal", "date", "timestamp"];
-const TYPES: ColumnType[] = [...INDEXABLE, "boolean", "bytes", "json"];
-const DATE_ORDERS = { dmy: "day first", mdy: "month first", ymd: "" };
 const CODE_PAGES = [
   ...Array.from({ length: 8 }, (_, at) => `windows-${1250 + at}`),
   ...[
@@ -28,7 +28,6 @@ const CODE_PAGES = [
     "euc-kr",
   ],
 ];
-const MOST_INDEXES = 16;
 const SHOWN_ROWS = 8;
 
 interface Props {
@@ -43,33 +42,40 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
   const preview = useSignal<Preview>();
   const options = useSignal<ReadOptions>({});
   const inspected = useSignal<ReadOptions>({});
-  const wanted = useSignal<string[]>([]);
-  const name = useSignal(session.freeName(nameFor(file)));
+  const wanted = useSignal(new Map<string, IndexKind>());
+  const name = useSignal(nameFor(file));
+  const target = useTarget(session, name.value);
+  const existing = isExisting(target.value) ? target.value : undefined;
 
   const inspection = preview.value?.inspection;
   const columns = inspection?.columns ?? [];
-  const index = columns
-    .filter((column) => canIndex(column) && wanted.value.includes(column.name))
-    .map(({ name }) => name);
+  const indexable = new Set(columns.filter(({ field }) => canIndex(field)).map(({ name }) => name));
+  const indexes = new Map([...wanted.value].filter(([name]) => !existing && indexable.has(name)));
+  const indexOptions = {
+    index: [...indexes.keys()],
+    conceal: [...indexes.keys()].filter((name) => indexes.get(name) === "concealed"),
+  };
 
   const inspect = async (next: ReadOptions) => {
     // At once, so that a choice made while the file is being read adds to this one.
     options.value = next;
     const done = await task.run("Reading the file", async (call) => {
-      preview.value = await session.client.call("inspect", { file, options: next }, call);
+      preview.value = await session.client.call("inspect", { file, options: fitted(next, existing) }, call);
       inspected.value = next;
     });
     if (done || options.value !== next) return;
     options.value = inspected.value;
     if (!preview.value && task.error.value === undefined) onBack();
   };
-  useEffect(() => void inspect({}), []);
+  const opening = target.value === "opening";
+  useEffect(() => void (opening || inspect({ ...options.value })), [opening, existing]);
 
-  const setIndexed = (column: Column, on: boolean) => {
-    wanted.value = on ? [...index, column.name] : index.filter((other) => other !== column.name);
+  const setIndex = (column: Column, kind: IndexKind) => {
+    const was = indexes.has(column.name);
+    wanted.value = new Map([...new Map(indexes).set(column.name, kind)].filter(([, each]) => each !== "none"));
     // Numbers mixed with words pass as text, unless the column is to be ordered.
-    if (column.field.type === "text" || options.value.index?.includes(column.name)) {
-      void inspect({ ...options.value, index: wanted.value });
+    if (was !== (kind !== "none") && (column.field.type === "text" || options.value.index?.includes(column.name))) {
+      void inspect({ ...options.value, index: [...wanted.value.keys()] });
     }
   };
   const setType = ({ name }: Column, type: ColumnType) => {
@@ -78,9 +84,9 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
   };
 
   const { questions = [], badCells = [], sample = [] } = preview.value ?? {};
-  const ready = inspection && questions.length === 0 && !task.doing.value;
+  const fitsTarget = (inspection?.options.fields !== undefined) === (existing !== undefined);
+  const ready = inspection !== undefined && fitsTarget && questions.length === 0 && !task.doing.value;
   const inLines = ["csv", "jsonl", undefined].includes(inspection?.layout.format);
-  const exists = session.names.value.includes(name.value);
   return (
     <div class="stack reading">
       <div class="heading">
@@ -93,7 +99,7 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
           </p>
         </div>
         <div class="row">
-          {Object.keys(options.value).some((key) => key !== "index") && (
+          {Object.keys(options.value).some((key) => key !== "index" && key !== "fields") && (
             <button onClick={() => void inspect({})}>Undo my choices</button>
           )}
           <button onClick={onBack}>Choose another file</button>
@@ -152,76 +158,30 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
             )}
           </section>
 
-          <section class="card flush">
-            <header>
-              <div>
-                <h2>Columns and indexes</h2>
-                <p class="muted">
-                  Tick the columns to index. Only those can be queried, and querying one reveals its order, so tick few.
-                </p>
-              </div>
-            </header>
-            <ul class="columns">
-              {columns.map((column) => {
-                const indexed = index.includes(column.name);
-                return (
-                  <li key={column.name}>
-                    <label class="check">
-                      <input
-                        type="checkbox"
-                        aria-label={`Index ${column.name}`}
-                        checked={indexed}
-                        disabled={!canIndex(column) || (!indexed && index.length === MOST_INDEXES)}
-                        onChange={(event) => setIndexed(column, event.currentTarget.checked)}
-                      />
-                      <span>{column.name}</span>
-                    </label>
-                    <select
-                      aria-label={`Type of ${column.name}`}
-                      value={options.value.columns?.[column.name]?.type ?? column.field.type}
-                      onChange={(event) => setType(column, event.currentTarget.value as ColumnType)}
-                    >
-                      {TYPES.map((type) => (
-                        <option value={type}>{type}</option>
-                      ))}
-                    </select>
-                    <small>
-                      {column.fewValues && <span class="tag warning">Few values</span>}
-                      {column.followsOrder && <span class="tag warning">Follows row order</span>}
-                      {factsOf(column)}
-                    </small>
-                    {indexed && <Risks column={column} />}
-                  </li>
-                );
-              })}
-            </ul>
-          </section>
-
-          <form
-            class="card stack"
-            onSubmit={submit(() => ready && onImport(name.value, { kind: "file", file, inspection, index }))}
-          >
-            <Field label="Collection name" hint="The server sees this name. Use letters, digits and _ - . /">
-              <input type="text" required maxLength={128} pattern="[A-Za-z0-9_\-.\/]+" {...PRIVATE} {...bind(name)} />
-            </Field>
-            {exists && (
-              <Notice tone="plain">
-                This collection exists. It keeps its types and indexes, and gains the rows that this file has not
-                already given it.
-              </Notice>
-            )}
-            <div class="row">
-              <button class="primary" disabled={!ready}>
-                Encrypt and import {plural(inspection.rows, "row")}
-              </button>
-              <span class="muted">
-                {questions.length > 0
-                  ? "Settle what is marked above first."
-                  : index.length === 0 && !exists && "With no index, rows can be read but not searched."}
-              </span>
-            </div>
-          </form>
+          {target.value === "new" && (
+            <IndexChooser
+              inspection={inspection}
+              options={options.value}
+              indexes={indexes}
+              onIndex={setIndex}
+              onType={setType}
+            />
+          )}
         </>
+      )}
+      {preview.value && (inspection ?? existing) && (
+        <Destination
+          session={session}
+          name={name}
+          target={target.value}
+          inspection={inspection}
+          blocked={questions.length > 0}
+          ready={ready}
+          onImport={(how) =>
+            inspection &&
+            onImport(name.value, { kind: "file", file, inspection, id: randomId(), ...indexOptions, ...how })
+          }
+        />
       )}
     </div>
   );
@@ -255,57 +215,16 @@ function Corrections({ layout, onChange }: { layout: Layout; onChange: (change: 
   );
 }
 
-function Risks({ column: { fewValues, followsOrder, distinct, resembles, field } }: { column: Column }) {
-  if (!fewValues && !followsOrder && !resembles) return null;
-  return (
-    <div class="notice warning" role="alert">
-      {resembles && (
-        <p>
-          <strong>
-            It looks like {resembles}, but is read as {field.type}.
-          </strong>{" "}
-          A range of {resembles} may find the wrong rows. Choose its type if that is what it holds.
-        </p>
-      )}
-      {fewValues && (
-        <p>
-          <strong>
-            {distinct === undefined ? "Its values repeat a lot." : `It has only ${plural(distinct, "distinct value")}.`}
-          </strong>{" "}
-          From the order that queries reveal, the server may work out each row's value. Leave it unindexed if it is
-          sensitive.
-        </p>
-      )}
-      {followsOrder && (
-        <p>
-          <strong>Its values follow the order of the rows.</strong> This import is shuffled, but the server sees when
-          rows arrive. If later ones come in the same order, there is no order left to hide.
-        </p>
-      )}
-    </div>
-  );
+/** An existing collection keeps its own types and indexes, which the file must fit. */
+function fitted({ fields: _, ...options }: ReadOptions, existing: Description | undefined): ReadOptions {
+  if (!existing) return options;
+  const fields = Object.fromEntries(existing.columns.map(({ name, definition }) => [name, definition]));
+  return { ...options, index: [], fields };
 }
 
 /** Without the choices that name a column. */
 function layoutOptions({ columns, index, ...others }: ReadOptions): ReadOptions {
   return others;
-}
-
-function canIndex({ field }: Column): boolean {
-  return INDEXABLE.includes(field.type);
-}
-
-function factsOf({ field, notation, nulls, distinct }: Column): string {
-  const empty = nulls.reduce((sum, { count }) => sum + count, 0);
-  return [
-    field.type === "decimal" && plural(field.scale, "decimal place"),
-    notation.dateOrder && DATE_ORDERS[notation.dateOrder],
-    notation.decimalMark === "," && "decimal comma",
-    `${distinct ?? "over 100"} distinct`,
-    empty > 0 && `${whole(empty)} null`,
-  ]
-    .filter(Boolean)
-    .join(" · ");
 }
 
 function nameFor(file: File): string {

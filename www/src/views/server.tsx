@@ -1,79 +1,123 @@
-// What the server knows: the order that it has learnt, and the bytes that it holds.
+// What the running server has learnt, and apart from that, what a copy of its disk shows.
 
 import { useSignal } from "@preact/signals";
-import type { StoredRow } from "pope-wasm";
+import type { Leakage, StoredRow } from "pope-wasm";
 import { useEffect } from "preact/hooks";
-import { isConcealed, plural, whole } from "../format.js";
+import { indexKind, plural, whole } from "../format.js";
 import type { CollectionModel } from "../model/collection.js";
-import type { Explorer } from "../model/explorer.js";
-import { Confirm, Failed, useTask } from "../parts/basics.js";
-import { Hidden, Lines } from "../parts/strip.js";
+import type { Rights } from "../model/rights.js";
+import { Confirm, Failed, Notice, useTask } from "../parts/basics.js";
+import { known, Lines } from "../parts/strip.js";
+import type { Column } from "../protocol.js";
+import { INDEX_NAMES } from "./indexes.js";
 
 const SHOWN_BYTES = 16;
+const RECENT_LINES = 4;
 
-export function ServerView({ model, explorer }: { model: CollectionModel; explorer: Explorer }) {
+export function ServerView({ model, rights, trial }: { model: CollectionModel; rights: Rights; trial: boolean }) {
+  const indexed = model.columns.filter(({ definition }) => definition.index);
+  useEffect(() => {
+    for (const { name } of indexed) void model.ledger.observe(name);
+  }, [model.description.value]);
   return (
     <div class="knowledge">
-      <Order explorer={explorer} />
+      <section class="card stack" aria-label="The running server">
+        <h2>What the running server knows</h2>
+        <p class="muted">
+          It is sent no value, bound or column name. It sees how large rows are, when they arrive, and which ones are
+          read or changed.{" "}
+          {indexed.length === 0
+            ? "No column has an index, so no query reveals order."
+            : "Queries reveal order only through these indexes."}
+        </p>
+        <Failed error={model.ledger.error.value} />
+        {indexed.map((column) => (
+          <Index key={column.name} model={model} column={column} />
+        ))}
+        {indexed.length > 0 && (
+          <p class="muted">
+            These figures are the least that it knows. They leave out the order in which rows arrived, and all that it
+            saw before a rekey or a change of columns. If it knows roughly how the values are distributed, their order
+            gives it rough values.
+          </p>
+        )}
+      </section>
       <div class="stack">
+        <Disk model={model} trial={trial} />
         <Stored model={model} />
-        <Rekey model={model} />
+        {rights.manage && <Rekey model={model} />}
       </div>
     </div>
   );
 }
 
-function Order({ explorer: { column, lines, observeError } }: { explorer: Explorer }) {
-  const now = lines.value.at(-1)?.leakage;
-  if (!column) return <p class="card empty">Order is learnt through an index. Reading without one reveals none.</p>;
-  if (isConcealed(column.definition)) {
-    return (
-      <section class="card stack server">
-        <h2>The fetches through {column.name}</h2>
-        <Failed error={observeError.value} />
-        {now ? <Hidden leakage={now} /> : <p class="muted">Asking the server…</p>}
-        <Lines lines={lines.value} detailed />
-        <p class="muted">
-          This browser keeps the index's labels and compares none for the server. Fetches that overlap, as pages and
-          wide ranges do, can still be chained into order. The number leaves out what other clients have fetched, and
-          what the server learnt before the index was concealed.
-        </p>
-      </section>
-    );
-  }
+function Index({ model, column: { name, definition } }: { model: CollectionModel; column: Column }) {
+  const all = useSignal(false);
+  const lines = model.ledger.linesOf(name);
+  const now = lines.at(-1)?.leakage;
+  const queried = lines.length > 1 || Boolean(now?.pivots);
   return (
-    <section class="card stack server">
-      <h2>The order of {column.name}</h2>
-      <Failed error={observeError.value} />
-      {now ? <Hidden leakage={now} /> : <p class="muted">Asking the server…</p>}
-      <p class="muted">
-        Each strip is the whole index after one query, from the least value to the greatest. The server knows the order
-        of the buckets, but not the order inside one. It never sees the bounds written here.
-      </p>
-      <ul class="legend">
-        <li>
-          <span class="strip" /> Unsorted bucket
-        </li>
-        <li>
-          <span class="strip pivot" /> Known pivot
-        </li>
-        <li>
-          <span class="strip waiting" /> Rows in no bucket yet
-        </li>
-      </ul>
-      <Lines lines={lines.value} detailed />
-      {now && now.pivots >= now.buckets.length && now.pivots > 0 && (
+    <section class="index stack" aria-label={name}>
+      <h3>
+        {name} <span class="tag">{INDEX_NAMES[indexKind(definition)]}</span>
+      </h3>
+      {now ? <Learnt leakage={now} /> : <p class="muted">Asking the server…</p>}
+      {queried && <Lines lines={all.value ? lines : lines.slice(-RECENT_LINES)} />}
+      {lines.length > RECENT_LINES && !all.value && (
+        <button class="link" onClick={() => (all.value = true)}>
+          Show all {lines.length} steps
+        </button>
+      )}
+      {queried && indexKind(definition) === "tree" && (
         <small>
-          The last strip draws {whole(now.buckets.length - 1)} of {plural(now.pivots, "pivot")}, with neighbouring
-          buckets joined.
+          Each strip is the column from its least value to its greatest. The server knows the order of the pieces
+          between the marks, but not the order inside one. Hatched rows are in no piece yet.
         </small>
       )}
-      <h3>Why it is an upper bound</h3>
+    </section>
+  );
+}
+
+function Learnt({ leakage }: { leakage: Leakage }) {
+  const { fetchedRows } = leakage;
+  return (
+    <p class="learnt">
+      <strong>{fetchedRows === undefined ? known(leakage) : whole(fetchedRows)}</strong>
+      {fetchedRows === undefined
+        ? "of the order is known to it, counted in pairs of rows."
+        : `${fetchedRows === 1 ? "row" : "rows"} fetched through it since you unlocked. Fetches that overlap can be chained into order, and others' are not counted here.`}
+    </p>
+  );
+}
+
+function Disk({ model, trial }: { model: CollectionModel; trial: boolean }) {
+  const hasTree = model.columns.some(({ definition }) => indexKind(definition) === "tree");
+  // Only a server of format version 1 cannot push changes, and it cannot seal a tree either.
+  const inClear = hasTree && model.unfollowed.value?.code === "UNSUPPORTED_VERSION";
+  return (
+    <section class="card stack" aria-label="A stolen disk">
+      <h2>What a stolen disk knows</h2>
+      {inClear ? (
+        <Notice tone="warning">
+          <strong>All the order in the trees.</strong> This server is too old to store them sealed. Upgrade it.
+        </Notice>
+      ) : (
+        <p>
+          <strong>No value, and none of the order that queries have revealed.</strong>{" "}
+          {hasTree && "Trees are stored sealed, under a key that the server keeps only in memory."}
+        </p>
+      )}
       <p class="muted">
-        The server reports this share from the index as it is now. A server that watches also sees when rows arrive,
-        which rows each query returns, and what it learnt before a rekey. If it knows roughly how the values are
-        distributed, their order gives it rough values.
+        One copy shows the collection's name, how many indexes and members it has, the size of each row, and the order
+        in which rows arrived and were changed or deleted. A passphrase can be guessed at from it.
       </p>
+      {hasTree && !inClear && (
+        <p class="muted">
+          Sealing relies on an honest server. It does not stop a thief who also saw a query or has a series of backups,
+          and a tree that an older client has queried is stored in clear.
+        </p>
+      )}
+      {trial && <p class="muted">That is with a real server. This trial writes no rows to any disk.</p>}
     </section>
   );
 }
@@ -126,9 +170,8 @@ function Rekey({ model }: { model: CollectionModel }) {
     <section class="card stack">
       <h2>Start again from unsorted</h2>
       <p class="muted">
-        A rekey encrypts every row again and discards the order in every index. That protects a later copy of the disk.
-        It erases nothing from a server that was watching, and your key stays the same. To revoke a key, run{" "}
-        <code>pope rekey --new-key-file</code>.
+        A rekey encrypts every row again and discards the order in every tree. It erases nothing from a server that was
+        watching, and your key stays the same. To revoke a key, run <code>pope rekey --new-key-file</code>.
       </p>
       <div class="row">
         <button onClick={() => (asking.value = true)}>Rekey…</button>
@@ -142,12 +185,13 @@ function Rekey({ model }: { model: CollectionModel }) {
           onClose={() => (asking.value = false)}
         >
           <p>
-            This browser downloads all {plural(model.rows.value, "row")}, encrypts them under a fresh data key, and
-            stores them unsorted. They stay readable meanwhile, and if it is interrupted you can run it again.
+            This browser downloads all {plural(model.description.value?.rows ?? 0, "row")}, encrypts them under a fresh
+            data key, and stores them unsorted. They stay readable meanwhile, and if it is interrupted you can run it
+            again.
           </p>
           <p>
-            <strong>It undoes</strong> the order that the server has stored, so a later copy of its data shows none
-            until the next query.
+            <strong>It undoes</strong> the order that the server has stored, so someone who breaks into it later finds
+            none until the next query.
           </p>
           <p>
             <strong>It does not undo</strong> what a watching server has already learnt, or what earlier backups hold.

@@ -1,3 +1,4 @@
+import { mayWrite } from "../model/rights.js";
 import type { Session } from "../model/session.js";
 import { Brand } from "../parts/basics.js";
 import { CollectionView } from "./collection.js";
@@ -7,22 +8,31 @@ const STATUS = { connected: "Connected", reconnecting: "Reconnecting", closed: "
 
 export function Shell({ session, onLock }: { session: Session; onLock: () => void }) {
   const [status, current, names] = [session.status.value, session.current.value, session.names.value];
+  const [trial, imports] = [session.url === undefined, mayWrite(session.role)];
   return (
     <div class="shell">
       <header>
         <Brand />
-        <span class={`status ${status}`} role="status">
-          {STATUS[status]}
-          <span class="muted">{session.url}</span>
-        </span>
+        {trial ? (
+          <p class="temporary">
+            <strong>Temporary trial.</strong> Nothing is saved: it all goes when you reload or close this tab.
+          </p>
+        ) : (
+          <span class={`status ${status}`} role="status">
+            {STATUS[status]}
+            <span class="muted">{session.url}</span>
+          </span>
+        )}
         <button onClick={onLock} title="Clears the key, remembered or not, and everything decrypted">
-          Lock
+          {trial ? "End the trial" : "Lock"}
         </button>
       </header>
       <nav aria-label="Collections">
-        <button class="import" aria-current={current ? undefined : "page"} onClick={() => session.show(undefined)}>
-          Import data
-        </button>
+        {imports && (
+          <button class="import" aria-current={current ? undefined : "page"} onClick={() => session.show(undefined)}>
+            Import data
+          </button>
+        )}
         <h2>Collections</h2>
         {names.length === 0 && <p class="muted">None yet</p>}
         <ul>
@@ -52,11 +62,9 @@ export function Shell({ session, onLock }: { session: Session; onLock: () => voi
             yours has expired.
           </p>
         )}
-        {current ? (
-          <CollectionView key={current} session={session} model={current} />
-        ) : (
-          <ImportView session={session} />
-        )}
+        {current && <CollectionView key={current} session={session} model={current} />}
+        {!current && imports && <ImportView session={session} />}
+        {!current && !imports && <p class="card empty">No collection is open, and your token cannot make one.</p>}
       </main>
     </div>
   );

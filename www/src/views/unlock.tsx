@@ -1,43 +1,25 @@
 import { useSignal } from "@preact/signals";
-import { useEffect } from "preact/hooks";
+import { useEffect, useState } from "preact/hooks";
 import { Client, Failure } from "../client.js";
 import {
-  canRemember,
-  download,
   forget,
   keepInTab,
   lastKind,
-  noteKind,
   ownServer,
+  passkeyText,
   recall,
   remember,
   type Remembered,
+  viewLock,
 } from "../device.js";
-import { plural } from "../format.js";
+import { claimsOf } from "../model/rights.js";
+import { SecretForm } from "../model/secret.js";
 import { Session } from "../model/session.js";
-import {
-  bind,
-  Brand,
-  Check,
-  Choice,
-  Failed,
-  Field,
-  Notice,
-  PRIVATE,
-  submit,
-  Title,
-  useTask,
-  Working,
-} from "../parts/basics.js";
+import type { TaskOptions } from "../model/task.js";
+import { bind, Brand, Failed, Field, PRIVATE, submit, Title, useTask, Working } from "../parts/basics.js";
+import { keepUnderPasskey, openWithPasskey } from "../passkey.js";
 import type { Secret, Server } from "../protocol.js";
-
-const LEAST_PASSPHRASE = 12;
-
-const METHODS = [
-  ["new", "New key"],
-  ["key", "Paste a key"],
-  ["passphrase", "Passphrase"],
-] as const;
+import { SecretFields } from "./secret.js";
 
 interface Props {
   /** From the link, or from earlier in this tab. */
@@ -46,17 +28,17 @@ interface Props {
   onUnlocked: (session: Session) => void;
 }
 
+/** `check` looks for a collection that the secret opens. `sure` goes on even if there is none. */
+type How = Partial<Record<"check" | "sure" | "remembering" | "underPasskey", boolean>>;
+
 export function Unlock({ server, warning, onUnlocked }: Props) {
   const url = useSignal(server?.url ?? ownServer());
   const token = useSignal(server?.token ?? "");
-  const serverShown = useSignal(server?.url !== ownServer());
-  const method = useSignal<(typeof METHODS)[number][0]>(lastKind() ?? "new");
-  const [made, pasted, passphrase, repeated] = [useSignal(""), useSignal(""), useSignal(""), useSignal("")];
-  const remembering = useSignal(false);
+  const serverShown = useSignal(server?.url !== ownServer() || !server.token);
   const remembered = useSignal<Remembered | "unknown" | undefined>("unknown");
-  /** Set when the secret has opened nothing: how many collections it was tried on. */
-  const tried = useSignal<number>();
+  const passkey = useSignal(passkeyText.get());
   const task = useTask();
+  const [form] = useState(() => new SecretForm());
 
   useEffect(() => {
     void recall().then((found) => {
@@ -65,130 +47,70 @@ export function Unlock({ server, warning, onUnlocked }: Props) {
     });
   }, []);
 
-  const saveKey = () => download("pope.key", new Blob([`${made.value}\n`], { type: "application/octet-stream" }));
-  const makeKey = () =>
-    task.run("Making a key", async (options) => {
-      const client = new Client();
-      made.value = await client.call("makeKey", null, options).finally(() => client.close());
-      saveKey();
-    });
+  /** The worker lives on only if `start` gives a session. */
+  const withWorker = async (start: (client: Client) => Promise<Session | undefined>) => {
+    const client = new Client();
+    let session: Session | undefined;
+    try {
+      session = await start(client);
+    } finally {
+      if (session) onUnlocked(session);
+      else client.close();
+    }
+  };
 
-  /** `check` looks for a collection that the secret opens. `sure` goes on even if there is none. */
-  const unlock = (secret: Secret, { check, keep, sure }: { check: boolean; keep: boolean; sure?: boolean }) =>
-    task.run("Unlocking", async (options) => {
+  const unlock = (secret: Secret, how: How, options: TaskOptions) =>
+    withWorker(async (client) => {
       const target = { url: url.value.trim(), token: token.value.trim() };
-      const client = new Client();
-      let session: Session | undefined;
-      try {
-        const { collections, opened } = await client.call("unlock", { ...target, secret, check }, options);
-        keepInTab(target);
-        // A key has a checksum. A passphrase that opens nothing may be mistyped, so it must be typed again.
-        if (check && !sure && opened === undefined && (collections.length > 0 || "passphrase" in secret)) {
-          tried.value = collections.length;
-          return;
-        }
-        noteKind(secret);
-        if (keep) await remember({ ...target, secret });
-        session = new Session(client, target.url, collections);
-        session.show(opened);
-        onUnlocked(session);
-      } catch (error) {
+      const input = {
+        ...target,
+        secret,
+        check: how.check === true,
+        only: claimsOf(target.token).only,
+        viewLock: viewLock.get(),
+      };
+      const unlocked = await client.call("unlock", input, options).catch((error: unknown) => {
         serverShown.value ||= !(error instanceof Failure && error.code === "WRONG_KEY");
         throw error;
-      } finally {
-        if (!session) client.close();
+      });
+      keepInTab(target);
+      // A key has a checksum. A passphrase that opens nothing may be mistyped, so it must be typed again.
+      const { collections, opened } = unlocked;
+      if (how.check && !how.sure && opened === undefined && (collections.length > 0 || "passphrase" in secret)) {
+        form.tried.value = collections.length;
+        return undefined;
       }
+      if (how.underPasskey && "key" in secret) await keepUnderPasskey(secret.key, options.signal);
+      if (how.remembering) await remember({ ...target, secret });
+      lastKind.set("key" in secret ? "key" : "passphrase");
+      viewLock.set(unlocked.viewLock);
+      return Session.start(client, target, unlocked);
     });
 
-  const stored = remembered.value;
-  const go = () => {
-    const how = { check: tried.value === undefined, keep: remembering.value };
-    if (typeof stored === "object") {
-      // A link can name any server, and one that sees a passphrase being tried can test guesses at it.
-      if (url.value.trim() === stored.url) return unlock(stored.secret, { check: true, keep: true, sure: true });
-      task.error.value = `The remembered secret is for ${stored.url}. Forget it to use another server.`;
-      return;
-    }
-    if (method.value === "new") return made.value ? unlock({ key: made.value }, { ...how, check: false }) : makeKey();
-    if (method.value === "key") return unlock({ key: pasted.value.trim() }, how);
-    if (!how.check && repeated.value !== passphrase.value) task.error.value = "The two passphrases differ.";
-    else if (!how.check && [...passphrase.value].length < LEAST_PASSPHRASE) {
-      task.error.value = `A new passphrase needs at least ${LEAST_PASSPHRASE} characters.`;
-    } else return unlock({ passphrase: passphrase.value }, how);
-  };
+  const stored = typeof remembered.value === "object" ? remembered.value : undefined;
+  const go = () =>
+    task.run("Unlocking", async (options) => {
+      if (stored) {
+        // A link can name any server, and one that sees a passphrase being tried can test guesses at it.
+        if (url.value.trim() !== stored.url)
+          throw new Error(`The remembered secret is for ${stored.url}. Forget it to use another server.`);
+        return unlock(stored.secret, { check: true, sure: true, remembering: true }, options);
+      }
+      const given = await form.take(options);
+      if (given) await unlock(given.secret, given, options);
+    });
+  const openByPasskey = (text: string) =>
+    task.run("Unlocking", async (options) =>
+      unlock({ key: await openWithPasskey(text, options.signal) }, { check: true, sure: true }, options),
+    );
+  const startTrial = () =>
+    task.run("Starting", (options) =>
+      withWorker(async (client) => Session.start(client, undefined, await client.call("startTrial", null, options))),
+    );
   const startOver = () => {
-    tried.value = task.error.value = undefined;
-    repeated.value = "";
+    task.error.value = undefined;
+    form.startOver();
   };
-
-  let verb = "Unlock";
-  if (!stored && method.value === "new") verb = made.value ? "I have saved it. Continue" : "Make a key and download it";
-  else if (tried.value !== undefined) verb = method.value === "key" ? "Use this key anyway" : "Use as a new passphrase";
-
-  const secretFields = (
-    <>
-      <Choice
-        label="How to unlock"
-        options={METHODS}
-        value={method.value}
-        onChange={(chosen) => {
-          method.value = chosen;
-          startOver();
-        }}
-      />
-      {method.value === "new" &&
-        (made.value ? (
-          <div class="field">
-            <span>Your key, downloaded as pope.key</span>
-            <code class="key">{made.value}</code>
-            <button type="button" class="link" onClick={saveKey}>
-              Download it again
-            </button>
-          </div>
-        ) : (
-          <p class="muted">The key is made in this browser, and is never sent anywhere.</p>
-        ))}
-      <div onInput={startOver} hidden={method.value === "new"}>
-        {method.value === "key" && (
-          <Field label="Key" hint="The one line in pope.key.">
-            <input type="password" required {...PRIVATE} {...bind(pasted)} />
-          </Field>
-        )}
-        {method.value === "passphrase" && (
-          <Field label="Passphrase" hint="Whoever holds the server's data can guess at it offline, so make it long.">
-            <input type="password" required {...PRIVATE} {...bind(passphrase)} />
-          </Field>
-        )}
-      </div>
-      {Boolean(tried.value) && (
-        <Notice tone="error">
-          Wrong {method.value}? It opens nothing among the {plural(tried.value ?? 0, "collection")} on this server.
-          Correct it, or go on with it to start new collections.
-        </Notice>
-      )}
-      {tried.value !== undefined && method.value === "passphrase" && (
-        <Field label="Repeat the new passphrase">
-          <input
-            type="password"
-            required
-            {...PRIVATE}
-            {...bind(repeated)}
-            ref={tried.value === 0 ? focus : undefined}
-          />
-        </Field>
-      )}
-      <Notice tone="warning">
-        <strong>A lost {method.value === "passphrase" ? "passphrase" : "key"} means lost data.</strong> The server has
-        no copy, and nobody can reset it.
-      </Notice>
-      {canRemember && (
-        <Check state={remembering}>
-          Remember on this device{" "}
-          <small>Until you lock. Anyone who can use this browser profile can read your data.</small>
-        </Check>
-      )}
-    </>
-  );
 
   return (
     <main class="unlock">
@@ -196,14 +118,28 @@ export function Unlock({ server, warning, onUnlocked }: Props) {
         <Brand />
         <Title>Range queries over data that the server cannot read.</Title>
         <p>
-          Rows are encrypted in this browser. The server stores them unsorted, and may learn a part of their order
-          with each query. This dashboard shows you how much.
+          Rows are encrypted in this browser. Search, sort and total them, and see before each query what it would tell
+          the server.
         </p>
+        <div class="row">
+          <button onClick={() => void startTrial()}>Try it without a server</button>
+          <small>Temporary: nothing is saved.</small>
+        </div>
       </section>
-      <form class="card stack" onSubmit={submit(go)} hidden={stored === "unknown"}>
+      <form class="card stack" onSubmit={submit(go)} hidden={remembered.value === "unknown"}>
         <h2>Unlock</h2>
         <Failed error={warning} />
-        {typeof stored === "object" ? (
+        {passkey.value !== undefined && !stored && (
+          <div class="row passkey">
+            <button type="button" class="primary large" onClick={() => void openByPasskey(passkey.value ?? "")}>
+              Unlock with your passkey
+            </button>
+            <button type="button" class="link" onClick={() => passkeyText.set((passkey.value = undefined))}>
+              Forget the passkey
+            </button>
+          </div>
+        )}
+        {stored ? (
           <p>
             This device remembers your {"key" in stored.secret ? "key" : "passphrase"}.{" "}
             <button
@@ -215,7 +151,7 @@ export function Unlock({ server, warning, onUnlocked }: Props) {
             </button>
           </p>
         ) : (
-          secretFields
+          <SecretFields form={form} onEdit={startOver} />
         )}
         <details open={serverShown.value} onToggle={(event) => (serverShown.value = event.currentTarget.open)}>
           <summary>
@@ -231,13 +167,11 @@ export function Unlock({ server, warning, onUnlocked }: Props) {
           </div>
         </details>
         <Failed error={task.error.value} />
-        <button class="primary large">{verb}</button>
+        <button class={passkey.value === undefined || stored ? "primary large" : "large"}>
+          {stored ? "Unlock" : form.verb}
+        </button>
         <Working task={task} />
       </form>
     </main>
   );
-}
-
-function focus(input: HTMLInputElement | null): void {
-  input?.focus();
 }

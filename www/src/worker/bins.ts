@@ -1,74 +1,95 @@
-// Round edges for a histogram. Each edge is a bound of a query, so there are few of them.
+// Round ranges of numbers, and periods of time, to group rows by.
 
-import type { FieldDefinition } from "pope-wasm";
+import type { Group, Value } from "pope-wasm";
+import { readable } from "../format.js";
+import { roundStep } from "../scale.js";
+import type { Column, Step } from "../protocol.js";
 
-const MOST_BINS = 40;
-const MOST_LETTERS = 64;
+const WANTED_RANGES = 40;
+const WANTED_PERIODS = 70;
 
-const [SECOND, MINUTE, HOUR, DAY] = [1000, 60_000, 3_600_000, 86_400_000];
-const CLOCK_STEPS = [
-  ...[1, 10, 100],
-  ...[SECOND, MINUTE].flatMap((unit) => [1, 2, 5, 15, 30].map((count) => count * unit)),
-  ...[1, 3, 6, 12].map((count) => count * HOUR),
-  ...[1, 2, 7].map((count) => count * DAY),
-];
+const DAY = 86_400_000;
+const PERIODS = {
+  minute: 60_000,
+  hour: 3_600_000,
+  day: DAY,
+  week: 7 * DAY,
+  month: 30 * DAY,
+  quarter: 91 * DAY,
+  year: 365 * DAY,
+};
+const MONTHS: Partial<Record<Period, number>> = { month: 1, quarter: 3, year: 12 };
 
-/** Where each bin starts, ascending, for values from `least` to `greatest`. */
-export function binStarts(least: string, greatest: string, definition: FieldDefinition): string[] {
-  if (least === greatest) return [least];
-  switch (definition.type) {
-    case "text":
-      return letters([...least], [...greatest]);
-    case "date":
-      return times(new Date(least), new Date(greatest), DAY).map((time) => time.slice(0, 10));
-    case "timestamp":
-      return times(new Date(least), new Date(greatest), 1);
-    default: {
-      const [low, high] = [Number(least), Number(greatest)];
-      const looksWhole = Number.isInteger(low) && Number.isInteger(high) && high - low > 3;
-      let finest = definition.type === "bigint" || looksWhole ? 1 : 0;
-      if (definition.type === "decimal") finest = 10 ** -definition.scale;
-      // Fifteen digits survive arithmetic, so a finer step would give edges that repeat.
-      finest = Math.max(finest, Math.max(-low, high) * 1e-13, 1e-300);
-      const starts = multiples(low, high, roundStep(Math.max(high / MOST_BINS - low / MOST_BINS, finest)));
-      return starts.map((start) => String(Number(start.toPrecision(15))));
-    }
-  }
+export type Period = Exclude<Step, "auto" | "value">;
+
+/** Bins have consecutive numbers, so that the empty ones between two groups can be drawn. */
+export interface Binning {
+  group: Group;
+  /** The bin that starts at this value. It is not finite for an infinity. */
+  numberOf(start: Value): number;
+  /** Where a bin starts, as a condition takes it. */
+  edge(bin: number): string;
+  /** A short name for an axis, and a whole one. */
+  tick(bin: number): string;
+  label(bin: number): string;
 }
 
-/** The least of 1, 2, 5, 10, 20… that is no less than `least`. */
-function roundStep(least: number): number {
-  const power = 10 ** Math.floor(Math.log10(least));
-  return power * ([1, 2, 5].find((factor) => factor * power >= least) ?? 10);
+export function ranges(column: Column, low: number, high: number): Binning {
+  const { name: field, definition } = column;
+  const looksWhole = Number.isInteger(low) && Number.isInteger(high) && high - low > 3;
+  let finest = definition.type === "bigint" || looksWhole || low === high ? 1 : 1e-300;
+  if (definition.type === "decimal") finest = Number(`1e-${definition.scale}`);
+  // Fifteen digits survive arithmetic, so a finer step would give edges that repeat.
+  const least = Math.max(high / WANTED_RANGES - low / WANTED_RANGES, finest, Math.max(-low, high) * 1e-13);
+  // A float cannot hold a tenth, so 0.3 would fall below the edge 0.3. It can hold an eighth.
+  const binary = definition.type === "number" && least < 1;
+  const width = binary ? 2 ** Math.ceil(Math.log2(least)) : roundStep(least);
+  const edge = (bin: number) => String(binary ? bin * width : Number((bin * width).toPrecision(15)));
+  const tick = (bin: number) => readable(edge(bin), column);
+  return {
+    group: { field, width: definition.type === "bigint" ? BigInt(width) : width },
+    numberOf: (start) => Math.round(Number(start) / width),
+    edge,
+    tick,
+    label: (bin) => `${tick(bin)} to under ${tick(bin + 1)}`,
+  };
 }
 
-function multiples(low: number, high: number, step: number): number[] {
-  const first = Math.floor(low / step);
-  return Array.from({ length: Math.floor(high / step) - first + 1 }, (_, at) => (first + at) * step);
+export function fittingPeriod({ definition }: Column, low: Value, high: Value): Period {
+  const fits = ([, length]: [string, number]) =>
+    (definition.type === "timestamp" || length >= DAY) && (+dateOf(high) - +dateOf(low)) / length < WANTED_PERIODS;
+  return (Object.entries(PERIODS).find(fits)?.[0] ?? "year") as Period;
 }
 
-function times(low: Date, high: Date, finest: number): string[] {
-  const step = CLOCK_STEPS.find((step) => step >= finest && (+high - +low) / step < MOST_BINS);
-  const starts = step === undefined ? months(low, high) : multiples(+low, +high, step).map((time) => new Date(time));
-  // Rounding down can pass the earliest Date.
-  return starts.map((start) => (Number.isNaN(+start) ? low : start).toISOString());
+export function periods(column: Column, unit: Period): Binning {
+  const [months, length] = [MONTHS[unit], PERIODS[unit]];
+  // Day 0 was a Thursday, and a week starts on Monday.
+  const origin = unit === "week" ? -3 * DAY : 0;
+  const startOf = (bin: number) => (months ? new Date(0).setUTCFullYear(0, bin * months) : origin + bin * length);
+  const edge = (bin: number) => {
+    // The first and the last period reach past the times that a Date can hold.
+    const time = new Date(startOf(bin)).toJSON() ?? new Date(Math.sign(bin) * 8.64e15).toJSON();
+    return column.definition.type === "date" ? time.slice(0, time.indexOf("T")) : time;
+  };
+  const tick = (bin: number) => {
+    const [, year, month] = /^(.\d+)-(\d\d)/.exec(edge(bin)) ?? [];
+    const names = { year, quarter: `${year} Q${Math.ceil(Number(month) / 3)}`, month: `${year}-${month}` };
+    return months ? names[unit as keyof typeof names] : readable(edge(bin), column);
+  };
+  return {
+    group: { field: column.name, unit },
+    numberOf(start) {
+      const date = dateOf(start);
+      return Math.floor(
+        months ? (date.getUTCFullYear() * 12 + date.getUTCMonth()) / months : (+date - origin) / length,
+      );
+    },
+    edge,
+    tick,
+    label: (bin) => (unit === "week" ? `Week of ${tick(bin)}` : tick(bin)),
+  };
 }
 
-function months(low: Date, high: Date): Date[] {
-  const [first, last] = [low, high].map((date) => date.getUTCFullYear() * 12 + date.getUTCMonth());
-  const least = (last - first) / MOST_BINS;
-  const step = [1, 3, 6, 12].find((step) => step > least) ?? 12 * roundStep(least / 12);
-  return multiples(first, last, step).map((month) => new Date(new Date(0).setUTCFullYear(0, month)));
-}
-
-/** One bin for each character that can follow what all the values share. The last takes any that are left. */
-function letters(low: string[], high: string[]): string[] {
-  const shared = high.findIndex((letter, at) => letter !== low[at]);
-  const prefix = high.slice(0, shared).join("");
-  const last = high[shared].codePointAt(0) ?? 0;
-  const first = low.at(shared)?.codePointAt(0) ?? Math.max(0x1f, last - MOST_LETTERS);
-  const points = Array.from({ length: Math.min(last - first, MOST_LETTERS) }, (_, at) => first + 1 + at);
-  // A control character would not survive in a text box, and a surrogate is not a character.
-  const cuts = points.map((point) => String.fromCodePoint(point)).filter((letter) => !/[\p{Cc}\p{Cs}]/u.test(letter));
-  return [low.slice(0, shared + 1).join(""), ...cuts.map((letter) => prefix + letter)];
+function dateOf(value: Value): Date {
+  return new Date(value as string | Date);
 }

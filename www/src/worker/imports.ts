@@ -1,8 +1,11 @@
 // Files and samples.
 
 import { describeChoice, ImportError, importFile, inspect, type Inspection, settle } from "pope-wasm/csv";
+import type { FileSource } from "../protocol.js";
+import { setPrimaryKey } from "./manage.js";
 import { PAYROLL_FIELDS, payroll } from "./payroll.js";
-import { database, type Handlers, keep } from "./session.js";
+import type { Call, Handlers } from "./port.js";
+import { database, keep, open } from "./session.js";
 import { cellsOf } from "./values.js";
 
 /** By path, because the package's exports hide its data. Vite copies the file into the site. */
@@ -10,6 +13,9 @@ const BIRDSTRIKES = new URL("../../../node_modules/vega-datasets/data/birdstrike
 const BIRDSTRIKE_INDEXES = ["Flight Date", "Cost Total $", "Speed IAS in knots"];
 
 const LEAST_WINDOW = 65_536;
+
+/** The imports that have deleted the old rows. Resuming one must not delete its own. */
+const cleared = new Set<string>();
 
 export const imports: Handlers<"inspect" | "load"> = {
   async inspect({ file, options }, call) {
@@ -34,8 +40,7 @@ export const imports: Handlers<"inspect" | "load"> = {
   async load({ collection: name, source }, call) {
     const db = database();
     if (source.kind === "file") {
-      const { file, inspection, index } = source;
-      keep((await importFile(db, name, file, { ...call, inspection, index })).collection);
+      await loadFile(name, source, call);
     } else if (source.kind === "birdstrikes") {
       const response = await fetch(BIRDSTRIKES, { signal: call.signal });
       if (!response.ok) throw new Error(`this site answered ${response.status} when asked for the sample`);
@@ -53,3 +58,16 @@ export const imports: Handlers<"inspect" | "load"> = {
     }
   },
 };
+
+async function loadFile(name: string, source: FileSource, call: Call): Promise<void> {
+  const { file, inspection, id, index, conceal, primaryKey, replace } = source;
+  // Only an inspection for an existing collection has its fields. It has found that every row fits them.
+  if (inspection.options.fields) {
+    const existing = await open(name, call);
+    if (primaryKey !== undefined && primaryKey !== existing.primaryKey) await setPrimaryKey(existing, primaryKey, call);
+    if (replace && !cleared.has(id)) await existing.scan().delete(call);
+    cleared.add(id);
+  }
+  const options = { ...call, inspection, id, index, conceal, ...(primaryKey !== undefined && { primaryKey }) };
+  keep((await importFile(database(), name, file, options)).collection);
+}

@@ -1,16 +1,29 @@
 // The worker's end of the protocol. Calls run one at a time, so that each one's cost is its own.
 
-import { PopeError } from "pope-wasm";
-import { ImportError } from "pope-wasm/csv";
-import type { FromWorker, Name, Progress, ToWorker } from "../protocol.js";
+import type { Name, Progress, ToWorker } from "../protocol.js";
+import { changes } from "./changes.js";
+import { collections } from "./collections.js";
+import { exporting } from "./export.js";
 import { imports } from "./imports.js";
-import { queries } from "./queries.js";
-import { type Call, type Handlers, session, totals } from "./session.js";
+import { manage } from "./manage.js";
+import { type Call, faultOf, type Handlers, post } from "./port.js";
+import { rows } from "./rows.js";
+import { totals } from "./session.js";
+import { summary } from "./summary.js";
+import { unlocking } from "./unlock.js";
 
 const PROGRESS_EVERY_MS = 80;
 
-const post = (message: FromWorker) => postMessage(message);
-const handlers: Handlers<Name> = { ...session((status) => post({ status })), ...imports, ...queries };
+const handlers: Handlers<Name> = {
+  ...unlocking,
+  ...collections,
+  ...imports,
+  ...rows,
+  ...summary,
+  ...exporting,
+  ...changes,
+  ...manage,
+};
 const running = new Map<number, AbortController>();
 let queue = Promise.resolve();
 
@@ -40,13 +53,8 @@ async function answer(id: number, name: Name, input: unknown, signal: AbortSigna
       cost: { rounds: after.rounds - before.rounds, bytes: after.bytes - before.bytes, milliseconds },
     });
   } catch (error) {
-    post({ id, failure: { message: explain(error), code: error instanceof PopeError ? error.code : undefined } });
+    post({ id, failure: faultOf(error) });
   } finally {
     running.delete(id);
   }
-}
-
-function explain(error: unknown): string {
-  if (error instanceof ImportError) return error.problems.map(({ message }) => message).join(" ");
-  return error instanceof Error ? error.message : String(error);
 }

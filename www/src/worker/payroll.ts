@@ -5,8 +5,8 @@ import type { Fields } from "pope-wasm";
 export const PAYROLL_FIELDS: Fields = {
   employee: { type: "text" },
   department: { type: "text" },
-  salary: { type: "decimal", scale: 2, index: true },
-  hired: { type: "date", index: true },
+  salary: { type: "decimal", scale: 2, index: { conceal: true } },
+  hired: { type: "date", index: { conceal: true } },
 };
 
 /** With each one's median starting salary. */

@@ -1,12 +1,12 @@
 // Between the text that the page shows and the values that the client takes.
 
-import { type Bound, type Bounds, type FieldDefinition, type Fields, PopeError } from "pope-wasm";
+import { type Condition, type FieldDefinition, type Fields, PopeError } from "pope-wasm";
 import { formatValue } from "pope-wasm/csv";
-import type { Cells, Column, TextBounds } from "../protocol.js";
+import { EXPECTED, readInstant, readNumber } from "../notation.js";
+import type { Cells, Column, Entries, Test } from "../protocol.js";
 
-const WHOLE = /^[+-]?\d+$/;
-const PLAIN = /^[+-]?\d+(\.\d+)?$/;
-const NUMBER = /^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|Infinity)$/i;
+const WHOLE = /^-?\d+$/;
+const PLAIN = /^-?\d+(\.\d+)?$/;
 
 export function columnsOf(fields: Fields): Column[] {
   return Object.entries(fields).map(([name, definition]) => ({ name, definition }));
@@ -20,44 +20,41 @@ export function cellsOf(row: Record<string, unknown>, columns: Column[]): Cells 
   return columns.map(({ name, definition }) => textOf(row[name], definition));
 }
 
-/** The fields for which `cells` has an entry. */
-export function rowOf(cells: (string | null | undefined)[], fields: Fields): Record<string, unknown> {
-  const given = columnsOf(fields).flatMap((column, at) => {
-    const text = cells[at];
-    return text === undefined ? [] : [[column.name, text === null ? null : valueOf(text, column)] as const];
-  });
-  return Object.fromEntries(given);
+export function columnOf(fields: Fields, name: string): Column {
+  if (!Object.hasOwn(fields, name)) throw new PopeError("SCHEMA_MISMATCH", `the column "${name}" has been dropped`);
+  return { name, definition: fields[name] };
 }
 
-export function boundsOf(bounds: TextBounds, column: Column): Bounds {
-  const entries = Object.entries(bounds).map(([kind, text]) => [kind, text === null ? null : boundOf(text, column)]);
-  return Object.fromEntries(entries) as Bounds;
+export function rowOf(entries: Entries, fields: Fields): Record<string, unknown> {
+  return Object.fromEntries(entries.map(([name, text]) => [name, valueOf(text, columnOf(fields, name))]));
 }
 
-export function boundOf(text: string, column: Column): Bound {
-  return valueOf(text, column) as Bound;
+export function conditionOf({ field, condition }: Test, fields: Fields): Condition {
+  const parts = Object.entries(condition).map(([kind, text]) => [kind, valueOf(text, columnOf(fields, field))]);
+  return { ...(Object.fromEntries(parts) as Condition), ...("contains" in condition && { ignoreCase: true }) };
 }
 
 /** Only the spelling is checked here. The client decides whether the value fits its field. */
-function valueOf(given: string, { name, definition: { type } }: Column): unknown {
+export function valueOf(given: string | null, { name, definition: { type } }: Column): unknown {
+  if (given === null) return null;
   const text = given.trim();
   const refuse = (example: string): never => {
     throw new PopeError("INVALID_VALUE", `"${name}" needs ${example}`);
   };
-  const number = () => (NUMBER.test(text) ? Number(text) : refuse("a number such as 50000 or -0.25, without commas"));
   switch (type) {
     case "text":
       return given;
     case "number":
-      return number();
     case "bigint":
-      return WHOLE.test(text) ? BigInt(text) : number();
-    case "decimal":
-      return PLAIN.test(text) ? text : number();
+    case "decimal": {
+      const plain = readNumber(text) ?? refuse(EXPECTED.number);
+      if (type === "bigint" && WHOLE.test(plain)) return BigInt(plain);
+      return type === "decimal" && PLAIN.test(plain) ? plain : Number(plain);
+    }
     case "date":
-      return /^\d{4}-\d\d-\d\d$/.test(text) ? text : refuse("a date such as 2024-01-31");
+      return /^\d{4}-\d\d-\d\d$/.test(text) ? text : refuse(EXPECTED.date);
     case "timestamp":
-      return timestampOf(text) ?? refuse("a time such as 2024-01-31 or 2024-01-31T09:30:00Z");
+      return readInstant(text) ?? refuse(EXPECTED.timestamp);
     case "boolean":
       return text === "true" || (text === "false" ? false : refuse("true or false"));
     case "bytes": {
@@ -72,11 +69,4 @@ function valueOf(given: string, { name, definition: { type } }: Column): unknown
         return refuse("valid JSON");
       }
   }
-}
-
-/** A time without an offset is in UTC, as the tables show it. */
-function timestampOf(text: string): string | Date | undefined {
-  if (/^[+-]\d{6}-/.test(text)) return new Date(text);
-  const parts = /^(\d{4}-\d\d-\d\d)(?:[T ](\d\d:\d\d)(:\d\d(?:\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?$/.exec(text);
-  return parts ? `${parts[1]}T${parts[2] ?? "00:00"}${parts[3] ?? ":00"}${parts[4] ?? "Z"}` : undefined;
 }
