@@ -124,6 +124,9 @@ test("each bound shows how it was read, and one that cannot be read runs nothing
   await button(page, "day").click();
   assert.deepEqual(await shownColumn(page, 0), ["50.00", "1,234.50", "50,000.00", "60,000.00", "-7,000.00"]);
   assert.equal((await shownColumn(page, 4))[0], "2020");
+  await box(page, "Search").fill("1,234.5");
+  assert.equal(await run(page), "1");
+  await button(page, "Clear").click();
   for (const [column, comparison, typed, reading, rows] of [
     ["pay", "is at least", ["50,000"], "Read as ≥ 50,000.00", 2],
     ["pay", "is", ["50,000.00"], "Read as = 50,000.00", 1],
@@ -175,6 +178,9 @@ test("nothing reveals order until a query that says so is run, and a rekey blank
   await settled(page);
   assert.equal((await collection.leakage("score")).pivots, 0);
   assert.equal(await run(page), inRange);
+  await condition(page, "score", "is not", "10");
+  await sees(page, "Until you run this, the result below still uses the index on score");
+  await condition(page, "score", "is between", "10", "20");
   await page.getByRole("button", { name: "of that order by now" }).click();
   const { pivots, incomparableFraction } = await collection.leakage("score");
   assert.ok(pivots > 0);

@@ -117,6 +117,20 @@ test("an index is concealed unless a tree is chosen, and a second file replaces 
   }
   staff = await reopen();
   assert.deepEqual([staff.primaryKey, await staff.members()], ["id", [{ name: "analyst", access: "full" }]]);
+
+  await staff.migrate({ fields: { ...staff.fields, age: { ...staff.fields.age, index: { granularity: 10 } } } });
+  await button(page, "Import data").click();
+  await upload(page, "staff.csv", "id,pay,age,team\n7,700.25,70,Fire");
+  await sees(page.getByRole("alert"), "1 column that the collection lacks");
+  await choose(page, "Replace its rows and columns");
+  await importButton(page).click();
+  await button(page, "Replace").click();
+  assert.equal(await count(page), "1");
+  staff = await reopen();
+  assert.deepEqual(
+    [await stored(), staff.fields.pay.index, staff.fields.age.index, staff.primaryKey, (await staff.members()).length],
+    [["7,700.25,70,Fire"], { conceal: true }, { granularity: 10 }, "id", 1],
+  );
 });
 
 test("a dropped file that is no table is refused with a reason, and nothing is stored", async (t) => {

@@ -115,9 +115,9 @@ export interface Bar {
 }
 
 export interface Bin extends Bar {
-  /** Its distance from zero in bins, so that an axis can mark the round ones, each with its `tick`. */
-  number: number;
+  /** A short name for its start, and whether that is round enough for the axis to show it. */
   tick: string;
+  round: boolean;
   /** It runs from one up to the other, which it leaves out. */
   from: string;
   to: string;
@@ -163,8 +163,8 @@ export interface FileSource {
   conceal: string[];
   /** A row of the file replaces the stored one that has its value in this column. */
   primaryKey: string | undefined;
-  /** Whether the stored rows are deleted first. */
-  replace: boolean;
+  /** What the file takes the place of: the stored rows, or the stored columns too. */
+  replace: "rows" | "columns" | undefined;
 }
 
 export type Source = FileSource | { kind: "birdstrikes" } | { kind: "payroll"; rows: number };

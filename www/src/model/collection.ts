@@ -141,7 +141,7 @@ export class CollectionModel {
     const grouping = view.tab === "summary" ? view.grouping : undefined;
     const input = { ...selection, ...this.#listing(view), grouping, format };
     void this.exporting.run("Exporting", async (options) => {
-      const { output } = await this.#ask("export", input, options, "Export");
+      const { output } = await this.#ask("export", input, options);
       download(`${this.name.replaceAll("/", "-")}${grouping ? "-summary" : ""}.${format}`, output);
     });
   }
@@ -161,7 +161,7 @@ export class CollectionModel {
     this.refreshing.error.value = undefined;
     const asked = task === this.loading;
     if (asked) this.stopped.value = false;
-    const done = await this.#pacer.track(() => task.run("Reading", (options) => this.#answer(options, asked)));
+    const done = await this.#pacer.track(() => task.run("Reading", (options) => this.#answer(options)));
     const error = task.error.value;
     if (error instanceof Failure && SHUT_OUT.includes(error.code ?? "")) this.description.value = undefined;
     // An answer to an earlier question must not pass for one to this.
@@ -170,7 +170,7 @@ export class CollectionModel {
     if (abandoned || !this.description.value) this.sheet.value = this.summary.value = undefined;
   }
 
-  async #answer(options: TaskOptions, asked: boolean): Promise<void> {
+  async #answer(options: TaskOptions): Promise<void> {
     const follow = this.unfollowed.value === undefined;
     const description = await this.client.call("describe", { collection: this.name, follow }, options);
     const view = this.#fit(description);
@@ -180,10 +180,10 @@ export class CollectionModel {
     const selection = selectionOf(this.name, view.filter, description.columns);
     const input = { ...selection, ...this.#listing(view) };
     if (view.tab === "rows") {
-      const { output, cost } = await this.#ask("rows", input, options, asked && `Page ${view.page + 1}`);
+      const { output, cost } = await this.#ask("rows", input, options);
       this.sheet.value = { ...output, selection, view, cost };
     } else {
-      const { output, cost } = await this.#ask("summary", { ...input, ...view.grouping }, options, asked && "Summary");
+      const { output, cost } = await this.#ask("summary", { ...input, ...view.grouping }, options);
       this.summary.value = { ...output, selection, view, cost };
     }
   }
@@ -199,12 +199,11 @@ export class CollectionModel {
     return view;
   }
 
-  /** Makes a query, and notes in the ledger what it has revealed. Without a purpose, only if that is something new. */
+  /** Makes a query, and notes in the ledger what it has revealed.  */
   async #ask<N extends "rows" | "summary" | "export">(
     name: N,
     input: P.Input<N>,
     options: TaskOptions,
-    purpose: string | false,
   ): Promise<{ output: P.Output<N>; cost: P.Cost | undefined }> {
     const { range } = input as P.Selection;
     const column = this.column(range?.field);
@@ -216,9 +215,8 @@ export class CollectionModel {
     } finally {
       // A query that did not finish may have revealed order too.
       if (range && column && cost?.rounds !== 0) {
-        const label =
-          purpose && `${capital(describe(range.condition, column))} · ${purpose}${cost ? "" : ", unfinished"}`;
-        void this.ledger.observe(range.field, label || undefined, cost);
+        const label = capital(describe(range.condition, column)) + (cost ? "" : " (unfinished)");
+        void this.ledger.observe(range.field, label, cost);
       }
     }
   }

@@ -29,13 +29,14 @@ export class Ledger {
     return this.#lines.value.filter((line) => line.field === field);
   }
 
-  /** Adds a line for what the server knows now. Without a label, only if that has changed. Asking reveals nothing. */
+  /** Adds a line for what the server knows now, unless it would only repeat the last. Asking reveals nothing. */
   async observe(field: string, label?: string, cost?: Cost): Promise<void> {
     try {
       const leakage = await this.#client.call("leakage", { collection: this.#collection, field });
       this.error.value = undefined;
-      const last = this.linesOf(field).at(-1)?.leakage;
-      if (!label && last?.pivots === leakage.pivots && last.fetchedRows === leakage.fetchedRows) return;
+      const last = this.linesOf(field).at(-1);
+      const unchanged = last?.leakage.pivots === leakage.pivots && last.leakage.fetchedRows === leakage.fetchedRows;
+      if (unchanged && (label === undefined || label === last.label)) return;
       label ??= last ? "Since then" : firstLabel(leakage);
       this.#lines.value = [...this.#lines.value.slice(1 - MOST_LINES), { field, label, cost, leakage }];
     } catch (error) {

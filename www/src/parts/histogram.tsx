@@ -60,7 +60,7 @@ export function Histogram({ label, bins, counts, logarithmic, onBrush }: Props) 
     bottom: `${share(Math.min(0, size)) * 100}%`,
     height: `${Math.abs(share(size) - share(0)) * 100}%`,
   });
-  const every = roundStep(bins.length / (bins[0].tick.length > 7 ? 5 : 9));
+
   const pointed = marked();
   return (
     <>
@@ -91,7 +91,7 @@ export function Histogram({ label, bins, counts, logarithmic, onBrush }: Props) 
             <div class={pointed.includes(bin) ? "pointed" : undefined}>
               {counts && bin.unfiltered > bin.count && <i class="faint" style={barOf(bin.unfiltered)} />}
               {bin.size !== 0 && <i class="lit" style={barOf(bin.size)} />}
-              {bin.number % Math.max(1, every) === 0 && <span aria-hidden="true">{bin.tick}</span>}
+              {bin.round && <span aria-hidden="true">{bin.tick}</span>}
             </div>
           ))}
         </div>

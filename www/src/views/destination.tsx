@@ -1,4 +1,4 @@
-// Where a file's rows go: into a new collection, or in one of three ways into one that exists.
+// Where a file's rows go: into a new collection, or in one of several ways into one that exists.
 
 import { type Signal, signal, useSignal } from "@preact/signals";
 import type { Inspection } from "pope-wasm/csv";
@@ -12,7 +12,7 @@ import type { Description, FileSource } from "../protocol.js";
 
 export type Target = "new" | "opening" | { error: unknown } | Description;
 
-type Way = "replace" | "update" | "add";
+export type Way = "rows" | "columns" | "update" | "add";
 
 export function isExisting(target: Target): target is Description {
   return typeof target === "object" && "columns" in target;
@@ -36,6 +36,7 @@ interface Props {
   session: Session;
   name: Signal<string>;
   target: Target;
+  way: Signal<Way | undefined>;
   inspection: Inspection | undefined;
   /** Whether the file has a problem that the user must settle. */
   blocked: boolean;
@@ -43,24 +44,26 @@ interface Props {
   onImport: (how: Pick<FileSource, "primaryKey" | "replace">) => void;
 }
 
-export function Destination({ session, name, target, inspection, blocked, ready, onImport }: Props) {
-  const way = useSignal<Way>();
-  const chosenKey = useSignal<string>();
+export function Destination({ session, name, target, way, inspection, blocked, ready, onImport }: Props) {
+  const chosenKey = useSignal<{ name: string | undefined }>();
   const confirming = useSignal(false);
   const existing = isExisting(target) ? target : undefined;
   const ways = existing ? waysInto(existing, rightsOf(session.role, existing).manage) : [];
   const chosen = ways.find(([each]) => each === way.value)?.[0];
-  const choosesKey = target === "new" || (chosen === "update" && existing?.primaryKey === undefined);
+  const choosesKey =
+    target === "new" || chosen === "columns" || (chosen === "update" && existing?.primaryKey === undefined);
   const keys = (inspection?.columns ?? []).filter(({ field, nulls }) => field.type !== "json" && nulls.length === 0);
-  const primaryKey = existing?.primaryKey ?? keys.find((key) => choosesKey && key.name === chosenKey.value)?.name;
+  const wantedKey = chosenKey.value ? chosenKey.value.name : existing?.primaryKey;
+  const primaryKey = choosesKey ? keys.find((key) => key.name === wantedKey)?.name : existing?.primaryKey;
+  const replace = chosen === "rows" || chosen === "columns" ? chosen : undefined;
   const decided = target === "new" || (chosen !== undefined && (chosen !== "update" || primaryKey !== undefined));
-  const start = () => onImport({ primaryKey, replace: chosen === "replace" });
+  const start = () => onImport({ primaryKey, replace });
   const [stored, rows] = [existing?.rows ?? 0, inspection?.rows ?? 0].map((count) => plural(count, "row"));
   return (
     <>
       <form
         class="card stack"
-        onSubmit={submit(() => ready && decided && (chosen === "replace" ? (confirming.value = true) : start()))}
+        onSubmit={submit(() => ready && decided && (replace ? (confirming.value = true) : start()))}
       >
         <Field label="Collection name" hint="The server sees this name. Use letters, digits and _ - . /">
           <input type="text" required maxLength={128} pattern="[A-Za-z0-9_\-.\/]+" {...PRIVATE} {...bind(name)} />
@@ -69,8 +72,8 @@ export function Destination({ session, name, target, inspection, blocked, ready,
         {existing && (
           <>
             <p>
-              <strong>This collection exists, with {stored}.</strong> It keeps its columns, indexes and members, and the
-              file must fit them. To make a new one, change the name.
+              <strong>This collection exists, with {stored}.</strong> It keeps its members. To make a new one, change
+              the name.
             </p>
             <Options label="How to import" options={ways} value={chosen} onChange={(to) => (way.value = to)} />
           </>
@@ -82,9 +85,9 @@ export function Destination({ session, name, target, inspection, blocked, ready,
           >
             <Select
               label="Primary key"
-              options={[[undefined, existing ? "Choose one" : "None"], ...named(keys)]}
+              options={[[undefined, chosen === "update" ? "Choose one" : "None"], ...named(keys)]}
               value={primaryKey}
-              onChange={(to) => (chosenKey.value = to)}
+              onChange={(to) => (chosenKey.value = { name: to })}
             />
           </Field>
         )}
@@ -118,7 +121,18 @@ function waysInto({ primaryKey, rows }: Description, manages: boolean): (readonl
   const [reads, keyed] = [rows !== undefined, primaryKey !== undefined];
   const update = `A row of the file replaces the stored one that has its ${primaryKey ?? "key"}, or else is added. The others stay.`;
   return [
-    reads && (["replace", "Replace its rows", "Deletes every stored row, and stores the file's."] as const),
+    reads &&
+      ([
+        "rows",
+        "Replace its rows",
+        "Deletes every stored row, and stores the file's, which must fit its columns.",
+      ] as const),
+    manages &&
+      ([
+        "columns",
+        "Replace its rows and columns",
+        "The same, but it takes the file's columns and the indexes that you tick.",
+      ] as const),
     reads && (keyed || manages) && (["update", "Update by primary key", update] as const),
     !keyed &&
       ([

@@ -143,7 +143,7 @@ function Boxes({ columns, cells, onChange }: { columns: Column[]; cells: Cells; 
           ...PRIVATE,
           "aria-label": column.name,
           value: cells[at] ?? "",
-          placeholder: EXAMPLES[type],
+          placeholder: EXAMPLES[type] ?? (nullable ? "empty" : undefined),
           required: !nullable && type !== "text" && type !== "bytes",
           onInput: ({ currentTarget }: { currentTarget: { value: string } }) =>
             onChange(cells.with(at, currentTarget.value || blank(column))),
@@ -154,7 +154,7 @@ function Boxes({ columns, cells, onChange }: { columns: Column[]; cells: Cells; 
           <div class="field">
             <label>
               <span>
-                {column.name} <small>{nullable ? `${type}, may be empty` : type}</small>
+                {column.name} <small>{type}</small>
               </span>
               {long ? <textarea rows={3} {...box} /> : <input type="text" {...box} />}
             </label>

@@ -3,7 +3,7 @@
 import { useSignal } from "@preact/signals";
 import type { Access, Member } from "pope-wasm";
 import { useEffect } from "preact/hooks";
-import { downloadKey } from "../device.js";
+import { downloadKey, ownServer } from "../device.js";
 import { plural } from "../format.js";
 import type { CollectionModel } from "../model/collection.js";
 import { bind, Confirm, Dialog, Failed, Field, PRIVATE, useTask } from "../parts/basics.js";
@@ -115,7 +115,8 @@ function Add(props: {
 
 function HandOver(props: { member: Issued; collection: string; url: string; onClose: () => void }) {
   const { name, access, key } = props.member;
-  const link = `${location.origin}${location.pathname}#${new URLSearchParams({ server: props.url })}`;
+  const server = props.url === ownServer() ? "" : `#${new URLSearchParams({ server: props.url })}`;
+  const link = location.origin + location.pathname + server;
   return (
     <Dialog title={`What ${name} needs`} onClose={props.onClose}>
       <ol class="steps">
@@ -127,8 +128,8 @@ function HandOver(props: { member: Issued; collection: string; url: string; onCl
           </button>
         </li>
         <li>
-          <strong>A token.</strong> Whoever runs the server makes one with this command
-          {access === "full" && ", or with the role read for a viewer"}.
+          <strong>A token.</strong> Whoever runs the server makes one with this command and the server's --data
+          {access === "full" && ". A viewer gets the role read"}.
           <code class="key">{`pope-server token --role ${KINDS[access].role} --collection=${props.collection}`}</code>
         </li>
         <li>

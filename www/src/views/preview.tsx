@@ -3,13 +3,13 @@
 import { useSignal } from "@preact/signals";
 import type { Column, ColumnType, Layout, ReadOptions } from "pope-wasm/csv";
 import { useEffect } from "preact/hooks";
-import { canIndex, capital, plural, size, whole } from "../format.js";
+import { canIndex, capital, indexKind, plural, size, whole } from "../format.js";
 import type { Session } from "../model/session.js";
-import { Failed, Title, useTask, Working } from "../parts/basics.js";
+import { Failed, Notice, Title, useTask, Working } from "../parts/basics.js";
 import { Table } from "../parts/table.js";
 import type { Description, IndexKind, Preview, Source } from "../protocol.js";
 import { randomId } from "../random.js";
-import { Destination, isExisting, useTarget } from "./destination.js";
+import { Destination, isExisting, useTarget, type Way } from "./destination.js";
 import { IndexChooser } from "./index-chooser.js";
 
 const CODE_PAGES = [
@@ -45,7 +45,16 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
   const wanted = useSignal(new Map<string, IndexKind>());
   const name = useSignal(nameFor(file));
   const target = useTarget(session, name.value);
-  const existing = isExisting(target.value) ? target.value : undefined;
+  const way = useSignal<Way>();
+  const namesake = isExisting(target.value) ? target.value : undefined;
+  /** The collection whose columns the file must fit. */
+  const existing = way.value === "columns" ? undefined : namesake;
+  useEffect(() => {
+    way.value = undefined;
+    // So that replacing its columns does not turn a concealed index into a tree, or lose one.
+    const indexed = namesake?.columns.filter(({ definition }) => definition.index);
+    if (indexed) wanted.value = new Map(indexed.map(({ name, definition }) => [name, indexKind(definition)]));
+  }, [namesake]);
 
   const inspection = preview.value?.inspection;
   const columns = inspection?.columns ?? [];
@@ -110,6 +119,12 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
         <Working task={task} />
       </div>
 
+      {existing && (
+        <Notice tone="plain">
+          There is a collection named <strong>{name.value}</strong>, so this file is checked against its columns. Choose
+          below how to import it, or another name.
+        </Notice>
+      )}
       {questions.map(({ message, answers }) => (
         <div class={`notice stack ${answers.length > 0 ? "warning" : "error"}`} role="alert" key={message}>
           <p>{message}</p>
@@ -158,7 +173,7 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
             )}
           </section>
 
-          {target.value === "new" && (
+          {(target.value === "new" || way.value === "columns") && (
             <IndexChooser
               inspection={inspection}
               options={options.value}
@@ -169,11 +184,12 @@ export function FilePreview({ session, file, onBack, onImport }: Props) {
           )}
         </>
       )}
-      {preview.value && (inspection ?? existing) && (
+      {preview.value && (inspection ?? namesake) && (
         <Destination
           session={session}
           name={name}
           target={target.value}
+          way={way}
           inspection={inspection}
           blocked={questions.length > 0}
           ready={ready}

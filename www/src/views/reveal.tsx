@@ -14,6 +14,9 @@ export function Reveal({ model }: { model: CollectionModel }) {
   const rows = plural(model.description.value?.rows ?? 0, "row");
   const leakage = range && model.ledger.linesOf(range.field).at(-1)?.leakage;
 
+  // Sorting and paging repeat the query that was last run, whatever the form holds by now.
+  const running = trySelection(model.name, model.view.value.filter, model.columns)?.range?.field;
+
   let line = <>Nothing runs until every bound can be read.</>;
   if (range && column) {
     line = (
@@ -36,7 +39,12 @@ export function Reveal({ model }: { model: CollectionModel }) {
   }
   return (
     <div class={range ? "reveal revealing" : "reveal"}>
-      <p aria-live="polite">{line}</p>
+      <p aria-live="polite">
+        {line}
+        {running !== undefined &&
+          running !== range?.field &&
+          ` Until you run this, the result below still uses the index on ${running}.`}
+      </p>
       {column && (
         <label class="check">
           <input
@@ -65,7 +73,7 @@ function ThroughIndex({ column: { name, definition }, range: { condition } }: { 
   return (
     <>
       <strong>Reveals order.</strong> The running server learns {which}, and roughly where every row ranks in it. It is
-      sent no value.
+      sent no value, but may estimate one from a rank.
     </>
   );
 }

@@ -32,6 +32,8 @@ export interface Binning {
   /** A short name for an axis, and a whole one. */
   tick(bin: number): string;
   label(bin: number): string;
+  /** How many bins lie between the ticks of an axis: a round number, of at least this. */
+  stride(least: number): number;
 }
 
 export function ranges(column: Column, low: number, high: number): Binning {
@@ -52,6 +54,7 @@ export function ranges(column: Column, low: number, high: number): Binning {
     edge,
     tick,
     label: (bin) => `${tick(bin)} to under ${tick(bin + 1)}`,
+    stride: (least) => Math.max(1, roundStep(least)),
   };
 }
 
@@ -87,6 +90,13 @@ export function periods(column: Column, unit: Period): Binning {
     edge,
     tick,
     label: (bin) => (unit === "week" ? `Week of ${tick(bin)}` : tick(bin)),
+    stride(least) {
+      const perYear = months ? 12 / months : 1;
+      return (
+        [1, perYear / 4, perYear / 2].find((bins) => bins >= Math.max(1, least)) ??
+        perYear * Math.max(1, roundStep(least / perYear))
+      );
+    },
   };
 }
 

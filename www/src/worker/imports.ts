@@ -1,8 +1,8 @@
 // Files and samples.
 
-import { describeChoice, ImportError, importFile, inspect, type Inspection, settle } from "pope-wasm/csv";
+import { describeChoice, fieldsOf, ImportError, importFile, inspect, type Inspection, settle } from "pope-wasm/csv";
 import type { FileSource } from "../protocol.js";
-import { setPrimaryKey } from "./manage.js";
+import { adoptColumns, setPrimaryKey } from "./manage.js";
 import { PAYROLL_FIELDS, payroll } from "./payroll.js";
 import type { Call, Handlers } from "./port.js";
 import { database, keep, open } from "./session.js";
@@ -61,12 +61,15 @@ export const imports: Handlers<"inspect" | "load"> = {
 
 async function loadFile(name: string, source: FileSource, call: Call): Promise<void> {
   const { file, inspection, id, index, conceal, primaryKey, replace } = source;
-  // Only an inspection for an existing collection has its fields. It has found that every row fits them.
-  if (inspection.options.fields) {
-    const existing = await open(name, call);
-    if (primaryKey !== undefined && primaryKey !== existing.primaryKey) await setPrimaryKey(existing, primaryKey, call);
-    if (replace && !cleared.has(id)) await existing.scan().delete(call);
+  // The inspection has found that every row fits, so nothing is deleted for a file that would be refused.
+  if (replace && !cleared.has(id)) {
+    await (await open(name, call)).scan().delete(call);
     cleared.add(id);
+  }
+  if (replace === "columns") {
+    await adoptColumns(await open(name, call), fieldsOf(inspection, index, conceal), primaryKey, call);
+  } else if (inspection.options.fields && primaryKey !== undefined) {
+    await setPrimaryKey(await open(name, call), primaryKey, call);
   }
   const options = { ...call, inspection, id, index, conceal, ...(primaryKey !== undefined && { primaryKey }) };
   keep((await importFile(database(), name, file, options)).collection);

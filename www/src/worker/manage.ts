@@ -1,11 +1,12 @@
 // What only an administrator does: columns, keys and members.
 
 import { type Collection, type FieldDefinition, type Fields, PopeError } from "pope-wasm";
+import { indexKind } from "../format.js";
 import type { Alteration, IndexKind } from "../protocol.js";
 import { randomId } from "../random.js";
 import type { Call, Handlers } from "./port.js";
 import { database, discard, open } from "./session.js";
-import { columnOf } from "./values.js";
+import { columnOf, columnsOf } from "./values.js";
 
 export const manage: Handlers<"alter" | "rekey" | "drop" | "members" | "addMember" | "removeMember"> = {
   async alter({ collection: name, alteration }, call) {
@@ -32,12 +33,29 @@ export const manage: Handlers<"alter" | "rekey" | "drop" | "members" | "addMembe
 };
 
 /** If a row has no value in the column, or shares one with another, nothing changes. */
-export function setPrimaryKey(collection: Collection, name: string, call: Call): Promise<void> {
-  const required = (fields: Fields) => ({
-    ...fields,
-    [name]: { ...columnOf(fields, name).definition, nullable: false },
-  });
-  return migrate(collection, required, name, call);
+export async function setPrimaryKey(collection: Collection, name: string, call: Call): Promise<void> {
+  if (collection.primaryKey !== name) await migrate(collection, (fields) => requiring(fields, name), name, call);
+}
+
+/** An index on a column that keeps its name and type stays as coarse as it was, so that it reveals no more. */
+export function adoptColumns(
+  collection: Collection,
+  wanted: Fields,
+  primaryKey: string | undefined,
+  call: Call,
+): Promise<void> {
+  const adopt = (stored: Fields) => {
+    const columns = columnsOf(wanted).map(({ name, definition }) => {
+      const index = Object.hasOwn(stored, name) && stored[name].type === definition.type && stored[name].index;
+      return [name, withIndex({ ...definition, index } as FieldDefinition, indexKind(definition))] as const;
+    });
+    return requiring(Object.fromEntries(columns), primaryKey);
+  };
+  return migrate(collection, adopt, primaryKey ?? null, call);
+}
+
+function requiring(fields: Fields, name: string | undefined): Fields {
+  return name === undefined ? fields : { ...fields, [name]: { ...columnOf(fields, name).definition, nullable: false } };
 }
 
 async function migrate(

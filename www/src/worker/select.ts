@@ -1,6 +1,8 @@
 // From a selection to a query.
 
 import type { Bounds, Collection, Query, Row } from "pope-wasm";
+import { isNumeric } from "../format.js";
+import { readNumber } from "../notation.js";
 import type { Selection, Sort } from "../protocol.js";
 import { columnsOf, conditionOf, textOf } from "./values.js";
 
@@ -13,9 +15,14 @@ export function select(collection: Collection, { range, tests, search }: Selecti
   for (const test of tests) query = query.and(test.field, conditionOf(test, fields));
   if (search === "") return query;
   // `and` has no "or", which a search of every column needs.
-  const [wanted, columns] = [search.toLowerCase(), columnsOf(fields)];
+  const [text, number] = [search.toLowerCase(), readNumber(search)];
+  // A table shows 55314 as 55,314, so either finds it.
+  const columns = columnsOf(fields).map((column) => ({
+    ...column,
+    wanted: (isNumeric(column.definition) && number) || text,
+  }));
   const has = (row: Row) =>
-    columns.some(({ name, definition }) => textOf(row[name], definition)?.toLowerCase().includes(wanted));
+    columns.some(({ name, definition, wanted }) => textOf(row[name], definition)?.toLowerCase().includes(wanted));
   return query.filter(has);
 }
 

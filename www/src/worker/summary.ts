@@ -106,11 +106,12 @@ function binsOf({ by, totals, rows, unfiltered = rows }: Groups, binning: Binnin
   const numbers = [...all.keys()];
   const length = (numbers.at(-1) ?? NaN) - numbers[0] + 1;
   if (!(length <= MOST_BINS)) return undefined;
+  const stride = binning.stride(length / (binning.tick(numbers[0] + length - 1).length > 7 ? 4 : 6));
   const countOf = (row: Row | undefined) => Number(row?.[totals.count.name] ?? 0);
   return Array.from({ length }, (_, at) => numbers[0] + at).map((bin) => ({
     ...barOf(selected.get(bin), total, binning.label(bin)),
-    number: bin,
     tick: binning.tick(bin),
+    round: bin % stride === 0,
     from: binning.edge(bin),
     to: binning.edge(bin + 1),
     count: countOf(selected.get(bin)),
