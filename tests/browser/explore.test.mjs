@@ -230,8 +230,12 @@ test("the count, statistics, pages and export of a range match a sorted array", 
 test("paging through a search gives each row once, and the last page gives way when its rows go", async (t) => {
   const { page, open } = await start(t);
   const collection = await open(ROWS.slice(0, 530), FIELDS);
-  await box(page, "Search").fill("ROW");
-  await run(page);
+  const trafficOf = async (search) => {
+    await box(page, "Search").fill(search);
+    await run(page);
+    return (await page.locator(".result .cost").textContent()).split(" · ").slice(0, 2);
+  };
+  assert.deepEqual(await trafficOf("nowhere"), await trafficOf("ROW"), "the server cannot tell how many rows match");
   const seen = await shownColumn(page, 1);
   while (seen.length < 530) {
     await button(page, "Next").click();
@@ -240,6 +244,24 @@ test("paging through a search gives each row once, and the last page gives way w
   assert.equal(new Set(seen).size, 530);
   await collection.scan().limit(10).delete();
   await sees(page, "Rows 501 to 520 of 520");
+});
+
+test("a cancelled query leaves no earlier answer on show", async (t) => {
+  const { page, server, open } = await start(t);
+  await open(ROWS, FIELDS);
+  await box(page, "Search").fill("row 59");
+  // A paused server holds the query open for as long as the click takes.
+  process.kill(server.pid, "SIGSTOP");
+  try {
+    await button(page, "Run").click();
+    await button(page, "Cancel").click();
+    await sees(page, "Cancelled.");
+    assert.deepEqual(await tableRows(page), []);
+  } finally {
+    process.kill(server.pid, "SIGCONT");
+  }
+  await button(page, "Try again").click();
+  assert.equal(await count(page), "11");
 });
 
 test("Back, Forward and a reload keep the view, and neither the address nor any storage shows it", async (t) => {
@@ -284,7 +306,7 @@ test("Back, Forward and a reload keep the view, and neither the address nor any 
 });
 
 test("a concealed index answers, and shows its fetches in place of a share of the order", async (t) => {
-  const { page, open } = await start(t);
+  const { page, client, open } = await start(t);
   const fields = { ...FIELDS, score: { ...FIELDS.score, index: { conceal: true } } };
   const collection = await open(ROWS, fields);
   const fetched = async (expected) => {
@@ -317,4 +339,20 @@ test("a concealed index answers, and shows its fetches in place of a share of th
   await sees(page, "Rekeyed");
   await collection.count();
   assert.deepEqual(collection.fields, fields);
+
+  await choose(page, "Rows");
+  await page.getByLabel("Run privately").uncheck();
+  await run(page);
+  await choose(page, "Columns");
+  await button(page, "Change index of score").click();
+  await choose(page, "Tree index");
+  await confirm(page, "Save");
+  await choose(page, "Rows");
+  assert.equal(await count(page), String(expected.length));
+  const lifted = await (await client()).collection("things");
+  assert.deepEqual(
+    [lifted.fields, (await lifted.leakage("score")).pivots],
+    [FIELDS, 0],
+    "the view does not sort a new tree",
+  );
 });

@@ -16,6 +16,7 @@ import {
   count,
   drag,
   exported,
+  pick,
   query,
   run,
   sees,
@@ -114,7 +115,11 @@ test(`a million rows hold the main thread for at most ${LONGEST_TASK_MS} ms at a
       assert.equal(await count(page), "1,000,000");
     },
     "Query the payroll": async () => assert.equal(await query(page, "salary", "0", ""), "1,000,000"),
-    "A million groups": () => summarize(page, "employee").then(() => sees(page, "Groups 1 to 25 of 1,000,000")),
+    async "Refuse a million groups"() {
+      await choose(page, "Summary");
+      await pick(page, "Group by", "employee");
+      await sees(page, "makes more groups than this browser can hold");
+    },
   };
   let longest = 0;
   for (const [name, action] of Object.entries(steps)) longest = Math.max(longest, await step(name, action));

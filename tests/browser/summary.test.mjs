@@ -111,6 +111,11 @@ test("a range lights as many rows as it counts, and a brush that would reveal or
     page.locator(bars).evaluateAll((all) => all.reduce((sum, { style }) => sum + parseFloat(style.height), 0));
   const litShare = (await heights(".bins .lit")) / (await heights(".bins i:first-child"));
   assert.equal(String(Math.round(litShare * ROWS.length)), inRange);
+  await pick(page, "Size of a group", "zoomed to the result");
+  assert.deepEqual(
+    [(await groups(page))[0][0], await page.locator(".bins .faint").count()],
+    ["50,000 to under 50,500", 0],
+  );
   await choose(page, "Rows");
   assert.equal(
     await count(page),

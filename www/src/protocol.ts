@@ -95,8 +95,11 @@ export interface Sheet {
 
 export type Measure = "count" | "sum" | "mean" | "median";
 
-/** Which values make a group. `auto` chooses round ranges for numbers, and a period for times. */
-export type Step = "auto" | "value" | Exclude<Pope.Unit, "second">;
+/**
+ * Which values make a group. `auto` chooses round ranges for numbers, and a period for times, that suit the column without
+ * its own conditions. `zoom` chooses those that suit the result.
+ */
+export type Step = "auto" | "zoom" | "value" | Exclude<Pope.Unit, "second">;
 
 export interface Grouping {
   by: string | undefined;

@@ -9,7 +9,7 @@ import { type Condition, type Filter, fitFilter, NO_FILTER, selectionOf, trySele
 import { Ledger } from "./ledger.js";
 import { Pacer } from "./pacer.js";
 import { Task, type TaskOptions } from "./task.js";
-import { firstView, fitView, same, type View } from "./view.js";
+import { firstView, fitView, same, termsOf, type View } from "./view.js";
 
 /** With the question that it answers, which is what an export or a change then acts on. */
 export type Answer<Result> = Result & { selection: P.Selection; view: View; cost: P.Cost | undefined };
@@ -91,7 +91,7 @@ export class CollectionModel {
     const [filter, description] = [this.draft.value, this.description.value];
     if (!description || !trySelection(this.name, filter, description.columns)) return;
     this.version.value = ++lastVersion;
-    this.go({ filter, agreedAt: description.revision });
+    this.go({ filter, agreed: termsOf(filter, description) });
   }
 
   /** Changes the draft, and runs it at once unless that would reveal order. */
@@ -199,7 +199,7 @@ export class CollectionModel {
     return view;
   }
 
-  /** Makes a query, and notes in the ledger what it has revealed.  */
+  /** Makes a query, and notes in the ledger what it has revealed. */
   async #ask<N extends "rows" | "summary" | "export">(
     name: N,
     input: P.Input<N>,

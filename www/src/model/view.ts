@@ -1,6 +1,6 @@
 // All that Back, Forward and a reload restore.
 
-import { canSort, isNumeric, isTime } from "../format.js";
+import { canSort, indexKind, isNumeric, isTime } from "../format.js";
 import type { Description, Grouping, Sort } from "../protocol.js";
 import { type Filter, fitFilter, NO_FILTER, trySelection } from "./filter.js";
 
@@ -10,8 +10,8 @@ export interface View {
   collection: string;
   tab: Tab;
   filter: Filter;
-  /** The collection's revision when the user ran the filter, having read what it would reveal. */
-  agreedAt: number;
+  /** The `termsOf` the filter when the user ran it, having read what it would reveal. */
+  agreed: string | undefined;
   sort: Sort | undefined;
   grouping: Grouping;
   groupSort: Sort | undefined;
@@ -24,7 +24,7 @@ export function firstView(collection: string): View {
     collection,
     tab: "rows",
     filter: NO_FILTER,
-    agreedAt: 0,
+    agreed: undefined,
     sort: undefined,
     grouping,
     groupSort: undefined,
@@ -32,16 +32,24 @@ export function firstView(collection: string): View {
   };
 }
 
+/** Which index a filter goes through, of what kind, and since which change of keys. Undefined if it uses none. */
+export function termsOf(filter: Filter, { columns, revision }: Description): string | undefined {
+  const field = trySelection("", filter, columns)?.range?.field;
+  const column = columns.find(({ name }) => name === field);
+  return column && `${revision} ${indexKind(column.definition)} ${column.name}`;
+}
+
 /** The view, as far as it suits the collection as it is now. */
-export function fitView(view: View, { columns, revision }: Description): View {
+export function fitView(view: View, description: Description): View {
+  const { columns } = description;
   const definitionOf = (field: string | undefined) => columns.find(({ name }) => name === field)?.definition;
   const [sorted, by, of] = [view.sort?.field, view.grouping.by, view.grouping.of].map(definitionOf);
   const filter = fitFilter(view.filter, columns);
   // A rekey blanks a tree, and a migration can add one. Neither may be sorted by a query that merely runs again.
-  if (view.agreedAt !== revision && trySelection(view.collection, filter, columns)?.range) filter.private = true;
+  if (![undefined, view.agreed].includes(termsOf(filter, description))) filter.private = true;
   const grouping = { ...view.grouping };
   if (!by || !canSort(by)) grouping.by = undefined;
-  if (grouping.step !== "value" && !(by && isTime(by))) grouping.step = "auto";
+  if (!["zoom", "value"].includes(grouping.step) && !(by && isTime(by))) grouping.step = "auto";
   if (!of || !isNumeric(of)) Object.assign(grouping, { of: undefined, measure: "count" });
   return { ...view, filter, grouping, sort: sorted && canSort(sorted) ? view.sort : undefined };
 }

@@ -16,7 +16,7 @@ const EXAMPLES: Partial<Record<Column["definition"]["type"], string>> = {
   bytes: "hexadecimal",
 };
 
-const ONE_ROW = "Only this row changes, even if others equal it. The server sees which row that is.";
+const ONE_ROW = "Only this row changes, even if others equal it. The server sees which it is.";
 
 export interface ChangeProps {
   model: CollectionModel;

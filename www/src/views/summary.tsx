@@ -99,15 +99,11 @@ function GroupingForm({ model }: { model: CollectionModel }) {
 
 function stepsFor(column: Column | undefined): [Step, string][] {
   if (!column || !(isNumeric(column.definition) || isTime(column.definition))) return [];
-  if (isNumeric(column.definition))
-    return [
-      ["auto", "in ranges"],
-      ["value", "by each value"],
-    ];
-  const units: Step[] = ["year", "quarter", "month", "week", "day"];
+  const units: Step[] = isTime(column.definition) ? ["year", "quarter", "month", "week", "day"] : [];
   if (column.definition.type === "timestamp") units.push("hour", "minute");
   return [
-    ["auto", "by a fitting period"],
+    ["auto", units.length > 0 ? "by a fitting period" : "in ranges"],
+    ["zoom", "zoomed to the result"],
     ...units.map((unit): [Step, string] => [unit, `by ${unit}`]),
     ["value", "by each value"],
   ];

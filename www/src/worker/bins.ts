@@ -20,7 +20,7 @@ const PERIODS = {
 };
 const MONTHS: Partial<Record<Period, number>> = { month: 1, quarter: 3, year: 12 };
 
-export type Period = Exclude<Step, "auto" | "value">;
+export type Period = Exclude<Step, "auto" | "zoom" | "value">;
 
 /** Bins have consecutive numbers, so that the empty ones between two groups can be drawn. */
 export interface Binning {

@@ -1,4 +1,4 @@
-// Totals as the page shows them: figures, one page of the groups, and a chart. A million groups stay in the worker.
+// Totals as the page shows them: figures, one page of the groups, and a chart. The other groups stay in the worker.
 
 import type { Row } from "pope-wasm";
 import { clipped, grouped, readable } from "../format.js";
@@ -88,18 +88,22 @@ function barOf(row: Row | undefined, total: Total, label: string): Bar {
 }
 
 function chartOf(groups: Groups, total: Total): Chart {
-  const bins = groups.binning && binsOf(groups, groups.binning, total);
+  const { binning, unfiltered, totals } = groups;
+  // The rows that are left out are drawn only behind counts, and only if there is room for them.
+  const behind =
+    binning && unfiltered && total === totals.count ? binsOf(groups, binning, total, unfiltered) : undefined;
+  const bins = behind ?? (binning && binsOf(groups, binning, total, groups.rows));
   if (bins) return { kind: "bins", bins };
   const greatest = inOrder(groups, { field: total.name, order: "desc" }).slice(0, RANKED_BARS);
   const bars = greatest.map((row) => ({
     ...barOf(row, total, labelOf(row, groups) ?? "(empty)"),
-    ...(!groups.binning && { value: textOf(row[groups.by.name], groups.by.definition) }),
+    ...(!binning && { value: textOf(row[groups.by.name], groups.by.definition) }),
   }));
   return { kind: "ranking", bars };
 }
 
 /** Undefined if there are none, or too many to draw. */
-function binsOf({ by, totals, rows, unfiltered = rows }: Groups, binning: Binning, total: Total): Bin[] | undefined {
+function binsOf({ by, totals, rows }: Groups, binning: Binning, total: Total, unfiltered: Row[]): Bin[] | undefined {
   const byBin = (all: Row[]) =>
     new Map(all.map((row) => [binOf(row, by, binning), row] as const).filter(([bin]) => Number.isFinite(bin)));
   const [selected, all] = [byBin(rows), byBin(unfiltered)];

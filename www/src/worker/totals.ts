@@ -98,11 +98,18 @@ async function groupsOf(
   const by = columnOf(collection.fields, field);
   const tests = input.tests.filter((test) => test.field !== field);
   const range = input.range?.field === field ? undefined : input.range;
-  const wider = select(collection, { ...input, range, tests });
-  const binning = await binningOf(wider, by, input.step, call);
+  const [query, wider] = [input, { ...input, range, tests }].map((selection) => select(collection, selection));
+  const zoomed = input.step === "zoom";
+  const binning = await binningOf(zoomed ? query : wider, by, input.step, call);
   const totals = measuresOf(value, field);
-  const rows = await aggregate(select(collection, input), Object.values(totals), [binning?.group ?? field], call);
-  const narrowed = binning && (range !== input.range || tests.length < input.tests.length);
+  const rows = await aggregate(query, Object.values(totals), [binning?.group ?? field], call).catch(
+    ignoring("TOO_LARGE"),
+  );
+  if (!rows)
+    throw new Error(
+      `"${field}" makes more groups than this browser can hold; add a condition, or group in another way`,
+    );
+  const narrowed = binning && !zoomed && (range !== input.range || tests.length < input.tests.length);
   const unfiltered = narrowed ? await aggregate(wider, [totals.count], [binning.group], call) : undefined;
   return { by, binning, totals, rows, unfiltered };
 }
@@ -110,7 +117,7 @@ async function groupsOf(
 async function binningOf(query: Query, by: Column, step: Grouping["step"], call: Call): Promise<Binning | undefined> {
   const { name, definition } = by;
   if (step === "value" || !(isNumeric(definition) || isTime(definition))) return undefined;
-  if (step !== "auto") return periods(by, step);
+  if (step !== "auto" && step !== "zoom") return periods(by, step);
   // An infinity is a group of its own, and cannot set the scale.
   const finite = definition.type === "number" ? query.and(name, { gt: -Infinity, lt: Infinity }) : query;
   const [ends] = await finite.aggregate({ low: { min: name }, high: { max: name } }, {}, call);
