@@ -11,7 +11,7 @@ import { RETURNS_EXTERNREF, signaturesWithReferences } from "./lib/wasm-types.mj
 const MAX_GZIPPED_WASM = 300_000;
 
 /** The imports that may be given a view of the module's memory, because each is done with it when it returns. */
-const BORROWERS = ["getRandomValues", "new_from_slice", "prototypesetcall", "sendBorrowed"];
+const BORROWERS = ["getRandomValues", "hostAes", "new_from_slice", "prototypesetcall", "run", "sendBorrowed"];
 
 /** What opens a header, a label or a row: the key schedule, the label cipher, and the code that calls them. */
 const CLIENT_ONLY = ["pope-core/cipher", "pope-modes/client", "aes", "argon2", "hkdf"];

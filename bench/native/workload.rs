@@ -2,7 +2,7 @@
 
 use pope_client::{Field, Type, Value};
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 pub type Outcome<T> = Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -33,7 +33,7 @@ impl Plan {
 
     pub async fn play(&self, table: &mut impl Table) -> Outcome<()> {
         let (texts, mut answers) = (Texts::new(), Vec::new());
-        let (mut stored, mut querying, mut query_rounds) = (0, Duration::ZERO, 0);
+        let (mut stored, mut waits, mut query_rounds) = (0, Vec::new(), 0);
         let (start, (opening_rounds, _)) = (Instant::now(), table.rounds_and_labels());
         for (after, labels) in &self.queries {
             if *after > stored {
@@ -43,21 +43,25 @@ impl Plan {
             let (asked, (before, _)) = (Instant::now(), table.rounds_and_labels());
             let mut digest = Digest::default();
             table.query(labels.clone(), &mut digest).await?;
-            querying += asked.elapsed();
+            waits.push(asked.elapsed().as_secs_f64());
             query_rounds += table.rounds_and_labels().0 - before;
             answers.push(digest.order ^ digest.contents);
         }
         if self.rows > stored {
             table.insert(stored..self.rows, &texts).await?;
         }
-        let (seconds, querying) = (start.elapsed().as_secs_f64(), querying.as_secs_f64());
+        let (seconds, querying) = (start.elapsed().as_secs_f64(), waits.iter().sum::<f64>());
+        let mut later: Vec<f64> = waits.iter().skip(1).map(|seconds| seconds * 1000.0).collect();
+        later.sort_by(f64::total_cmp);
+        let [median, slowest] =
+            [later.get(later.len() / 2), later.last()].map(|ms| ms.unwrap_or(&0.0));
         let (rounds, labels) = table.rounds_and_labels();
         let insert_rounds = rounds - opening_rounds - query_rounds;
         let memory = peak_memory().unwrap_or(0);
         println!(
             r#"{{"seconds":{seconds},"querySeconds":{querying},"insertRounds":{insert_rounds},
                 "queryRounds":{query_rounds},"labels":{labels},"peakMemory":{memory},
-                "answers":{answers:?}}}"#
+                "medianMs":{median},"slowestMs":{slowest},"answers":{answers:?}}}"#
         );
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! The one sort and the one ordered map that the client uses for byte strings and records.
+//! The sorts and the one ordered map that the client uses for byte strings, records and positions.
 //!
 //! Each further type that std sorts or keeps in a `BTreeMap` adds about 2 kB to the gzipped
 //! WebAssembly, so client code brings its data into these shapes.
@@ -67,9 +67,36 @@ pub(crate) fn nth_key<'a>(count: usize, skip: usize, key: &dyn Fn(usize) -> &'a 
     key(ranked(count, skip..skip + 1, key).next().expect("the range has one rank"))
 }
 
+/// A radix sort, a byte at a time. Positions are small, so it takes few passes.
+pub(crate) fn sort_positions(positions: &mut Vec<u64>) {
+    let used = positions.iter().fold(0, |used, position| used | position);
+    let mut sorted = vec![0; positions.len()];
+    for shift in (0..u64::BITS - used.leading_zeros()).step_by(8) {
+        let (digit, mut next) = (|position: u64| usize::from((position >> shift) as u8), [0; 257]);
+        positions.iter().for_each(|&position| next[digit(position) + 1] += 1);
+        (1..next.len()).for_each(|digit| next[digit] += next[digit - 1]);
+        for &position in positions.iter() {
+            sorted[next[digit(position)]] = position;
+            next[digit(position)] += 1;
+        }
+        std::mem::swap(positions, &mut sorted);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn positions_of_any_size_sort_as_in_a_plain_sort() {
+        for (count, shift) in [(0, 0), (1, 0), (500, 63), (500, 56), (500, 47), (500, 0)] {
+            let scattered = (0..count).map(|n: u64| n.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> shift);
+            let (mut positions, mut sorted): (Vec<_>, Vec<_>) = scattered.map(|n| (n, n)).unzip();
+            sort_positions(&mut positions);
+            sorted.sort();
+            assert_eq!(positions, sorted);
+        }
+    }
 
     #[test]
     fn any_span_of_ranks_is_that_of_a_plain_sort() {

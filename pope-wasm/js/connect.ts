@@ -23,11 +23,13 @@ const OPTIONS = [
   "leakageBudget",
   "indexMemory",
   "indexCache",
+  "workers",
   "onStatus",
   "signal",
 ];
 
 const DAY = 86_400_000;
+const MOST_WORKERS = 16;
 
 /** `network` gives the runtime's sockets. It is not called for a server inside the process. */
 export async function connectThrough(
@@ -48,13 +50,15 @@ export async function connectThrough(
     watch.report(status);
   };
   const settings = { ...checkSettings(options, tokenFailure), onStatus };
+  const workers = ifGiven(options.workers, (value) => whole(value, "workers", 0, MOST_WORKERS));
   try {
     return await run(options, async (call) => {
       const [openSocket] = await Promise.all([inProcess ?? network(), load(options.wasm)]);
       const sockets = (subprotocol: string) => watch.track(openSocket(address, subprotocol));
       const { task } = call;
       watch.start(current());
-      opening = current().native.Database.connect(task, sockets, secret?.(), settings);
+      const pool = watch.pool(current(), workers);
+      opening = current().native.Database.connect(task, sockets, secret?.(), { ...settings, pool });
       return new Database(await opening);
     });
   } catch (error) {

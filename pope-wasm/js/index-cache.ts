@@ -1,4 +1,4 @@
-// Keeping the local indexes of concealed fields between runs. Rust seals them, and trusts nothing that comes back.
+// Keeping concealed indexes and pivots between runs. Rust seals them, and trusts nothing that comes back.
 
 import { kindOf, text } from "./check.js";
 import { invalid } from "./errors.js";

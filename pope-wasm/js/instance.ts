@@ -4,11 +4,12 @@
 // instance can be trusted afterwards, so it is never entered again. Its glue, and with that its classes and finalizers,
 // belongs to it alone, so an old pointer cannot reach the instance that replaces it.
 
-import { deriveInWorker } from "./derivation.js";
 import { type ErrorCode, PopeError } from "./errors.js";
 import { createGlue } from "./generated/glue.js";
 import type * as bindings from "./generated/pope_wasm.js";
+import { hasHostAes, hostAes } from "./host-aes.js";
 import { Listeners } from "./listeners.js";
+import { deriveInWorker } from "./workers.js";
 
 /** The classes and functions that Rust exports. */
 export type Native = typeof bindings;
@@ -21,6 +22,7 @@ const ADVICE = "Every connection was closed; connect again to go on";
 export class Instance {
   /** Set by `start`. */
   native!: Native;
+  readonly module: WebAssembly.Module;
   #memory!: WebAssembly.Memory;
   /** The message of every error, once the instance has crashed. */
   #failure: string | undefined;
@@ -30,8 +32,12 @@ export class Instance {
   readonly #listeners = new Listeners<(error: PopeError) => void>();
   readonly #timers = new Set<Timer>();
 
+  private constructor(module: WebAssembly.Module) {
+    this.module = module;
+  }
+
   static async start(module: WebAssembly.Module): Promise<Instance> {
-    const instance = new Instance();
+    const instance = new Instance(module);
     await instance.#start(module);
     return instance;
   }
@@ -47,7 +53,7 @@ export class Instance {
   }
 
   async #start(module: WebAssembly.Module): Promise<void> {
-    const glue = createGlue({ setTimeout: this.#setTimeout, clearTimeout: this.#clearTimeout });
+    const glue = createGlue({ setTimeout: this.#setTimeout, clearTimeout: this.#clearTimeout, hostAes });
     const { exports } = await WebAssembly.instantiate(module, { "./pope_wasm_bg.js": glue });
     this.#memory = exports["memory"] as WebAssembly.Memory;
     (glue["__wbg_set_wasm"] as Callable)(mapFunctions(exports, (raw) => this.#guardExport(raw)));
@@ -59,7 +65,8 @@ export class Instance {
     this.native.setErrorFactory(
       (code: ErrorCode, message: string, stored?: number) => new PopeError(code, message, { stored }),
     );
-    this.native.setDeriver((derivation: Uint8Array) => deriveInWorker(module, derivation));
+    this.native.setDeriver((derivation: Uint8Array<ArrayBuffer>) => deriveInWorker(module, derivation));
+    if (hasHostAes()) this.native.useHostAes();
     this.native.setPanicReporter((file: string, line: number) => (this.#panicAt ??= `${file}:${line}`));
   }
 

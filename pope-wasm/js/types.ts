@@ -195,8 +195,10 @@ export interface ConnectOptions extends Secret, WasmOptions {
   leakageBudget?: number | undefined;
   /** The bytes that the local indexes of concealed fields may take together. */
   indexMemory?: number | undefined;
-  /** Keeps local indexes between runs: `indexedDbCache()`, `folderCache(path)`, or your own. */
+  /** Keeps local indexes and pivots between runs: `indexedDbCache()`, `folderCache(path)`, or your own. */
   indexCache?: IndexCache | undefined;
+  /** How many more threads share large seals and opens, up to 16. The default is 0. */
+  workers?: number | undefined;
   onStatus?: ((status: Status) => void) | undefined;
   /** Cancels connecting. It has no effect once connected. */
   signal?: AbortSignal | undefined;

@@ -7,6 +7,7 @@ use crate::platform::{Web, local};
 use crate::secret::Secret;
 use crate::task::{Task, list, numbers};
 use crate::values::Values;
+use crate::workers::Pool;
 use js_sys::{Function, Promise};
 use pope_core::Code;
 use pope_core::client::{self, Definition, Options, Status, TokenSource};
@@ -35,6 +36,8 @@ extern "C" {
     fn index_memory(this: &Settings) -> Option<f64>;
     #[wasm_bindgen(method, getter, js_name = indexCache)]
     fn index_cache(this: &Settings) -> Option<CheckedCache>;
+    #[wasm_bindgen(method, getter)]
+    fn pool(this: &Settings) -> Option<Pool>;
     #[wasm_bindgen(method, getter, js_name = onStatus)]
     fn on_status(this: &Settings) -> Option<Function>;
 }
@@ -51,7 +54,8 @@ impl Database {
         secret: Option<Secret>,
         settings: &Settings,
     ) -> Promise {
-        let (platform, options) = (Arc::new(Web::new(sockets)), options(settings));
+        let (platform, options) =
+            (Arc::new(Web::new(sockets).with_pool(settings.pool())), options(settings));
         task.run(async move |_| {
             let database =
                 client::Database::connect(platform, secret.map(|s| s.0), options).await?;

@@ -2,8 +2,9 @@
 
 use crate::platform::local;
 use crate::values::copy;
+use crate::workers::promised_bytes;
 use futures_util::future::BoxFuture;
-use js_sys::{Promise, Uint8Array};
+use js_sys::Promise;
 use pope_core::client::IndexCache;
 use send_wrapper::SendWrapper;
 use std::sync::Arc;
@@ -31,11 +32,7 @@ impl CheckedCache {
 
 impl IndexCache for Shared {
     fn get(&self, name: String, most_bytes: usize) -> BoxFuture<'static, Option<Vec<u8>>> {
-        let getting = self.0.get(&name, most_bytes);
-        local(async move {
-            let bytes = getting.await.ok().filter(|bytes| !bytes.is_undefined())?;
-            Some(bytes.unchecked_into::<Uint8Array>().to_vec())
-        })
+        promised_bytes(self.0.get(&name, most_bytes))
     }
 
     fn set(&self, name: String, bytes: Vec<u8>) -> BoxFuture<'static, bool> {

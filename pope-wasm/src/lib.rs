@@ -19,8 +19,8 @@
 
 mod collection;
 mod database;
-mod derivation;
 mod error;
+mod host_aes;
 mod index_cache;
 mod insert;
 mod keyed;
@@ -34,5 +34,6 @@ mod socket;
 mod statistics;
 mod task;
 mod values;
+mod workers;
 
 pub use platform::Web;

@@ -1,10 +1,11 @@
 //! The clock and scheduler of a page, a worker or Node.
 
 use crate::socket;
+use crate::workers::{self, Pool, SharedPool};
 use futures_util::future::{BoxFuture, poll_fn};
 use js_sys::{Function, Promise, Reflect};
 use pope_core::Result;
-use pope_core::cipher::{Derivation, Derived};
+use pope_core::cipher::{Derivation, Derived, Workers};
 use pope_core::client::{Inbox, Platform, Socket};
 use send_wrapper::SendWrapper;
 use std::cell::Cell;
@@ -27,12 +28,17 @@ extern "C" {
 /// A [`Platform`] on a JavaScript event loop.
 pub struct Web {
     sockets: SendWrapper<Function>,
+    pool: Option<SharedPool>,
 }
 
 impl Web {
     /// `sockets` takes a subprotocol, and gives a new `WebSocket` or something that acts as one.
     pub fn new(sockets: Function) -> Self {
-        Self { sockets: SendWrapper::new(sockets) }
+        Self { sockets: SendWrapper::new(sockets), pool: None }
+    }
+
+    pub(crate) fn with_pool(self, pool: Option<Pool>) -> Self {
+        Self { pool: pool.map(SendWrapper::new).map(SharedPool), ..self }
     }
 }
 
@@ -64,7 +70,11 @@ impl Platform for Web {
     }
 
     fn derive(&self, derivation: Derivation) -> BoxFuture<'static, Derived> {
-        crate::derivation::in_worker(derivation)
+        workers::derive(derivation)
+    }
+
+    fn workers(&self) -> Option<&dyn Workers> {
+        self.pool.as_ref().map(|pool| pool as _)
     }
 }
 

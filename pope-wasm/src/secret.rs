@@ -1,6 +1,5 @@
 //! Keys and passphrases. JavaScript keeps a key as the bytes of its text, so that it outlives a crash.
 
-use crate::derivation::in_worker;
 use crate::error::{Outcome, misuse};
 use crate::task::promise;
 use crate::values::copy;
@@ -30,7 +29,7 @@ pub fn lock_key(key: Secret, passphrase: Secret) -> Promise {
         else {
             return Err(misuse());
         };
-        passphrase.prepare(Use::Seal(&SystemRandom), &in_worker).await;
+        passphrase.prepare(Use::Seal(&SystemRandom), &crate::workers::derive).await;
         Ok(JsValue::from_str(&key.lock(&passphrase)?))
     }))
 }
@@ -40,7 +39,7 @@ pub fn lock_key(key: Secret, passphrase: Secret) -> Promise {
 pub fn unlock_key(text: String, passphrase: Secret) -> Promise {
     promise(Box::pin(async move {
         let cipher::Secret::Passphrase(passphrase) = passphrase.0 else { return Err(misuse()) };
-        passphrase.prepare(Use::Unlock(&text), &in_worker).await;
+        passphrase.prepare(Use::Unlock(&text), &crate::workers::derive).await;
         Ok(copy(Key::unlock(&text, &passphrase)?.export().as_bytes()))
     }))
 }

@@ -141,11 +141,11 @@ async function writeGlueFactory(folder, crate) {
   const { transform } = await import("esbuild");
   const glue = fs.readFileSync(path.join(folder, `${crate}_bg.js`), "utf8");
   const { code } = await transform(glue, { format: "iife", globalName: "glue" });
-  const head = "export function createGlue({ setTimeout, clearTimeout })";
+  const head = "export function createGlue({ setTimeout, clearTimeout, hostAes })";
   fs.writeFileSync(path.join(folder, "glue.js"), `${head} {\n${code}return glue;\n}\n`);
   fs.writeFileSync(
     path.join(folder, "glue.d.ts"),
-    "export function createGlue(timers: { setTimeout: unknown; clearTimeout: unknown }): WebAssembly.ModuleImports;\n",
+    "export function createGlue(globals: Record<string, unknown>): WebAssembly.ModuleImports;\n",
   );
   for (const name of [`${crate}.js`, `${crate}_bg.js`]) fs.rmSync(path.join(folder, name));
 }

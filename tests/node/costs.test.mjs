@@ -22,10 +22,10 @@ async function opened(t, work) {
 }
 
 for (const [pattern, pivotCache, rounds, labels] of [
-  ["uniform", undefined, [1.5, 3.3], [1.5, 3.6]],
+  ["uniform", undefined, [1.2, 2.2], [1.5, 3.6]],
   ["uniform", 0, [3.3, 6], [1.5, 3.6]],
-  ["bunched", undefined, [1.5, 3.3], [1.5, 3.6]],
-  ["repeated", undefined, [1.9, 2.2], [0.9, 1.6]],
+  ["bunched", undefined, [1.2, 2.2], [1.5, 3.6]],
+  ["repeated", undefined, [1.1, 1.8], [0.9, 1.6]],
 ]) {
   const cache = pivotCache === 0 ? "without" : "with";
   test(`${pattern} queries ${cache} the pivot cache cost few rounds and labels`, async () => {

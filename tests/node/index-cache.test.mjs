@@ -1,4 +1,4 @@
-// Keeping local indexes between runs. Whatever a cache holds or does, the answers stay exact.
+// Keeping local indexes and pivots between runs. Whatever a cache holds or does, the answers stay exact.
 
 import assert from "node:assert/strict";
 import fs from "node:fs";
@@ -6,7 +6,7 @@ import path from "node:path";
 import { test } from "node:test";
 import { folderCache, indexedDbCache, Key } from "pope-wasm";
 import { startServer, tempFolder } from "../support/server.mjs";
-import { column, CONCEALED, fails, filled, numbered, open, runModule, sharedServer } from "./support.mjs";
+import { column, CONCEALED, eventually, fails, filled, numbered, NUMBERS, open, runModule, sharedServer } from "./support.mjs";
 
 const key = await Key.generate();
 const ROWS = 5000;
@@ -125,4 +125,36 @@ test("the package's caches refuse what they cannot use", async () => {
   for (const folder of [undefined, 7, ""]) await fails("INVALID_VALUE", () => folderCache(folder), /folder/);
   await fails("INVALID_VALUE", () => folderCache(tempFolder()).get("../other"), /name/);
   await fails("INVALID_VALUE", () => indexedDbCache(), /use folderCache/);
+});
+
+test("pivots are kept too, sealed, so that a new connection repeats a query on a tree in one round", async (t) => {
+  const { collection } = await filled(t, NUMBERS, numbered(ROWS), { key, fanout: 4 });
+  const entries = new Map();
+  const indexCache = { get: async (name) => entries.get(name), set: async (name, bytes) => void entries.set(name, bytes) };
+  /** Gives the rounds of a query. With `learns`, it waits until that query's pivots have been kept. */
+  async function rounds(options, learns = false) {
+    const db = await open(t, { key, indexCache, ...options });
+    const opened = await db.collection(collection.name);
+    const [before, [kept]] = [db.stats().rounds, entries.values()];
+    assert.equal(await opened.where("n", { gte: 2000, lt: 2003 }).count(), 3);
+    await db.close();
+    if (learns) await eventually(() => [...entries.values()][0] !== kept);
+    return db.stats().rounds - before;
+  }
+
+  assert.ok((await rounds({}, true)) > 3);
+  assert.equal(await rounds(), 1);
+  assert.ok((await rounds({ pivotCache: 0 })) > 3);
+  assert.ok((await rounds({ leakageBudget: 10_000 })) > 3, "kept pivots would not be charged to the budget");
+
+  const [[name, bytes]] = entries;
+  entries.set(name, bytes.with(30, bytes[30] ^ 1));
+  assert.ok((await rounds({}, true)) > 3);
+  assert.equal(await rounds(), 1);
+
+  await collection.where("n", { lt: 1000 }).delete();
+  assert.equal(await rounds(), 1);
+  await collection.rekey();
+  assert.ok((await rounds({}, true)) > 3);
+  assert.equal(await rounds(), 1);
 });

@@ -6,7 +6,7 @@ import { placeChains } from "./placement.mjs";
 import { ranksOf } from "./ranks.mjs";
 import { Reader } from "./reader.mjs";
 
-const REQUEST = { hello: 0, routes: 3, write: 9, catchUp: 16, fetch: 17 };
+const REQUEST = { hello: 0, routes: 3, write: 9, catchUp: 16, fetch: 17, accept: 28 };
 const REPLY = { step: 6, labels: 7, rows: 8 };
 /** The two ends of the order, which stand where a pivot's row would. */
 const [BOTTOM, TOP] = [-1, -2];
@@ -56,7 +56,7 @@ export class Watcher {
       frame.list(() => frame.bytes());
       for (const label of frame.labels()) this.#rowOf.set(label, this.#log.labels.push(label) - 1);
       frame.packed((rows) => this.#log.sizes.push(rows.bytes().length));
-    } else if (tag === REQUEST.routes) {
+    } else if (tag === REQUEST.routes || tag === REQUEST.accept) {
       this.#route(this.#descent(call), frame);
     } else if (tag === REQUEST.catchUp) {
       this.#endFetch();

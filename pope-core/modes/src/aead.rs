@@ -31,7 +31,7 @@ impl Aead {
     }
 }
 
-/// Opens one message after another under a key. Neighbours whose nonces start alike share a subkey.
+/// Seals or opens one message after another under a key. Neighbours whose nonces start alike share a subkey.
 pub struct Run<'a> {
     key: &'a [u8; 32],
     latest: Option<([u8; 16], Aead)>,
@@ -55,15 +55,53 @@ impl<'a> Run<'a> {
         out: &mut Vec<u8>,
     ) -> Option<&'s Nonce> {
         let (nonce, text, tag) = split(sealed)?;
-        let prefix = nonce.first_chunk()?;
-        self.latest.take_if(|(known, _)| known != prefix);
-        let (_, cipher) = self.latest.get_or_insert_with(|| (*prefix, Aead::new(self.key, nonce)));
-        self.associated.truncate(self.common);
-        self.associated.extend_from_slice(own);
         let start = out.len();
         out.extend_from_slice(text);
-        cipher.open(nonce, &self.associated, &mut out[start..], tag).then_some(nonce)
+        let (cipher, associated) = self.prepare(nonce, own);
+        cipher.open(nonce, associated, &mut out[start..], tag).then_some(nonce)
     }
+
+    /// Decrypts the text between a message's nonce and its tag, and says whether it is authentic.
+    #[inline(never)]
+    pub fn open_in_place(&mut self, message: &mut [u8], own: &[u8]) -> bool {
+        split_mut(message).is_some_and(|(nonce, text, tag)| {
+            let (cipher, associated) = self.prepare(nonce, own);
+            cipher.open(nonce, associated, text, tag)
+        })
+    }
+
+    /// Encrypts the text after a message's nonce, and says whether there was room for its tag.
+    #[inline(never)]
+    pub fn seal_in_place(&mut self, message: &mut [u8], own: &[u8]) -> bool {
+        let Some((nonce, text, tag)) = split_mut(message) else { return false };
+        let (cipher, associated) = self.prepare(nonce, own);
+        *tag = cipher.seal(nonce, associated, text);
+        true
+    }
+
+    #[inline(never)]
+    fn prepare(&mut self, nonce: &Nonce, own: &[u8]) -> (&Aead, &[u8]) {
+        let prefix = std::array::from_fn(|at| nonce[at]);
+        self.latest.take_if(|(known, _)| *known != prefix);
+        let (_, cipher) = self.latest.get_or_insert_with(|| (prefix, Aead::new(self.key, nonce)));
+        self.associated.truncate(self.common);
+        self.associated.extend_from_slice(own);
+        (cipher, &self.associated)
+    }
+}
+
+/// Appends a message of `length` bytes for [`Run::seal_in_place`], with its text padded by zeros.
+pub fn lay_out(nonce: &Nonce, text: &[u8], length: usize, out: &mut Vec<u8>) {
+    let end = out.len() + length;
+    out.extend_from_slice(nonce);
+    out.extend_from_slice(text);
+    out.resize(end, 0);
+}
+
+fn split_mut(sealed: &mut [u8]) -> Option<(&Nonce, &mut [u8], &mut Tag)> {
+    let (nonce, rest) = sealed.split_first_chunk_mut()?;
+    let (text, tag) = rest.split_last_chunk_mut()?;
+    Some((nonce, text, tag))
 }
 
 /// The nonce, ciphertext and tag of something sealed.

@@ -6,6 +6,8 @@
 
 pub mod aead;
 #[cfg(feature = "client")]
+pub mod block;
+#[cfg(feature = "client")]
 pub mod siv;
 #[cfg(feature = "client")]
 mod stream;

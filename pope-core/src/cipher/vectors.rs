@@ -58,7 +58,12 @@ pub fn vectors() -> Result<Vec<Vector>> {
 
     let (sealer, opener) = (header.sealer(&ID), header.opener(&ID));
     let order: Vec<u32> = (0..7).map(|at| at % 2).collect();
-    let batch = sealer.seal_from(Keystream::new(&seed), &rows, &order, Kept::default());
+    let batch = sealer.seal_draft(&sealer.draft_from(
+        Keystream::new(&seed),
+        &rows,
+        &order,
+        Kept::default(),
+    ));
     let (mut opened, mut labels, mut label) = (PlainRows::new(), Vec::new(), Vec::new());
     for row in batch.parse(settings.stride())? {
         opener.open_row(row, &mut opened)?;

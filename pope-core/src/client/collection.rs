@@ -323,7 +323,7 @@ impl Collection {
         &self.0.view
     }
 
-    pub(super) fn queries(&self) -> &QueryState {
+    pub(super) fn queries(&self) -> &Arc<QueryState> {
         &self.0.queries
     }
 

@@ -5,6 +5,7 @@
 mod collection;
 mod concealed;
 mod database;
+mod index_cache;
 mod interval;
 mod key_set;
 mod link;
@@ -20,8 +21,8 @@ mod write;
 
 use crate::sync::lock;
 pub use collection::{Collection, Opened};
-pub use concealed::IndexCache;
 pub use database::{Database, Definition};
+pub use index_cache::IndexCache;
 pub use link::{ATTEMPTS, Call, Inbox, Link, Stats, Status, TokenSource};
 pub use members::{Folded, Member, Reason, SetAside};
 pub use options::Options;

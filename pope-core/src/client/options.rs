@@ -19,7 +19,7 @@ pub struct Options {
     pub leakage_budget: Option<u64>,
     /// The bytes that the local indexes of concealed fields may take together.
     pub index_memory: usize,
-    /// Where to keep local indexes between runs.
+    /// Where to keep local indexes and pivots between runs.
     pub index_cache: Option<Arc<dyn IndexCache>>,
     /// Called with no lock held, so it may use the client.
     pub on_status: Option<Arc<dyn Fn(Status) + Send + Sync>>,

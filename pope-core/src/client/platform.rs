@@ -2,7 +2,7 @@
 
 use super::Inbox;
 use crate::Result;
-use crate::cipher::{Derivation, Derived, Random, Secret, SystemRandom, Use};
+use crate::cipher::{Derivation, Derived, Random, Secret, SystemRandom, Use, Workers};
 use futures_util::future::BoxFuture;
 use std::time::Duration;
 
@@ -30,6 +30,11 @@ pub trait Platform: Send + Sync + 'static {
     /// Runs [`derive_key`](crate::cipher::derive_key) on another thread, if it has one.
     fn derive(&self, _: Derivation) -> BoxFuture<'static, Derived> {
         Box::pin(std::future::ready(None))
+    }
+
+    /// Other threads for large seals and opens, if it has any.
+    fn workers(&self) -> Option<&dyn Workers> {
+        None
     }
 
     /// The source of every key, nonce, tie-breaking bit, shuffle, id and jitter. Only tests replace

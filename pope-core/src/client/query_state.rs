@@ -1,7 +1,8 @@
 //! What the queries of one connection share.
 
 use super::Options;
-use super::concealed::{Cache, Fetched, LocalIndexes};
+use super::concealed::{Fetched, LocalIndexes};
+use super::index_cache::Cache;
 use super::members::Standings;
 use super::query::Feeds;
 use super::split::{LeakageBudget, PivotCache};
@@ -10,6 +11,8 @@ use super::split::{LeakageBudget, PivotCache};
 pub(super) struct QueryState {
     pub sort_memory: usize,
     pub pivots: PivotCache,
+    /// Where pivots are kept between runs. Hints from there would get round a leakage budget.
+    pub kept_pivots: Option<Cache>,
     pub budget: LeakageBudget,
     pub local_indexes: LocalIndexes,
     pub fetched: Fetched,
@@ -19,15 +22,15 @@ pub(super) struct QueryState {
 
 impl QueryState {
     pub fn new(options: &Options) -> Self {
-        let cache = |store| Cache { store, timeout: options.timeout };
+        let cache =
+            options.index_cache.clone().map(|store| Cache { store, timeout: options.timeout });
+        let keeps_pivots = options.leakage_budget.is_none() && options.pivot_cache > 0;
         Self {
             sort_memory: options.sort_memory,
             pivots: PivotCache::new(options.pivot_cache),
+            kept_pivots: cache.clone().filter(|_| keeps_pivots),
             budget: LeakageBudget::new(options.leakage_budget),
-            local_indexes: LocalIndexes::new(
-                options.index_memory,
-                options.index_cache.clone().map(cache),
-            ),
+            local_indexes: LocalIndexes::new(options.index_memory, cache),
             fetched: Fetched::default(),
             feeds: Feeds::default(),
             standings: Standings::default(),

@@ -26,7 +26,7 @@ pub trait Host: Send + Sync + 'static {
 pub trait Exchange: Send {
     /// Waits under back-pressure.
     async fn send(&mut self, reply: Reply) -> Result<()>;
-    /// The next `More` or `Routes`. Dropping the future loses no message.
+    /// The next `More`, `Routes` or `Accept`. Dropping the future loses no message.
     async fn receive(&mut self) -> Result<Request>;
 }
 

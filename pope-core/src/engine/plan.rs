@@ -2,7 +2,7 @@
 
 use super::split::SplitTarget;
 use crate::protocol::{Direction, Goal, Take};
-use crate::tree::{Gap, NodeId, PivotId, ROOT, View};
+use crate::tree::{Gap, NodeId, PivotId, ROOT, Survey, Tree, View};
 
 /// How a goal stands with the tree as it is.
 #[derive(Default)]
@@ -62,6 +62,23 @@ pub(super) fn plan_search(
 }
 
 impl SearchPlan {
+    /// Whether the server chooses a part of the result by rank.
+    pub fn follows_rank(&self) -> bool {
+        self.below.or(self.above).is_some() || self.targets.iter().any(|target| target.rank)
+    }
+
+    /// Of one item for each region, those of the regions that are sent.
+    pub fn sent<'a, T>(&'a self, regions: &'a [T]) -> impl Iterator<Item = &'a T> {
+        regions.iter().zip(&self.send).filter(|(_, send)| **send).map(|(region, _)| region)
+    }
+
+    /// The nodes whose buffers are the result: every subtree in a region that is sent, and the nodes
+    /// that reach across a cut.
+    pub fn nodes(&self, tree: &Tree, survey: &Survey) -> Vec<NodeId> {
+        let inside = self.sent(&survey.subtrees).flatten().flat_map(|&top| tree.walk(top, 0));
+        inside.chain(survey.boundary.iter().copied()).collect()
+    }
+
     /// Sends what lies between two ends, either of which may be absent.
     fn bound(&mut self, ends: [Option<Gap>; 2]) {
         self.cuts = ends.into_iter().flatten().collect();

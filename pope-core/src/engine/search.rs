@@ -5,7 +5,7 @@ use super::host::Exchange;
 use super::index::{LockedTree, contain};
 use super::plan::plan_search;
 use super::results::Payload;
-use super::split::Descent;
+use super::split::{Descent, Round};
 use crate::Result;
 use crate::protocol::{Bytes, Goal, Hint, Leakage, PivotName, Search, Summary, TreeRef, malformed};
 use crate::tree::{Gap, NodeId, PivotId, Tally, Tour, Tree, View};
@@ -14,17 +14,20 @@ use std::collections::HashMap;
 
 impl Reading {
     pub async fn search(&self, search: Search, exchange: &mut dyn Exchange) -> Result<()> {
-        let (summary, positions, payload) = contain(self.find_rows(search, exchange)).await?;
+        let Some((summary, positions, payload)) = contain(self.find_rows(search, exchange)).await?
+        else {
+            return Ok(());
+        };
         self.send_rows(summary, positions, payload, exchange).await
     }
 
     /// Splits the tree as far as the goal needs. Gives the result's summary and positions, and what to
-    /// send for each.
+    /// send for each, unless the client has made do with rows that were sent ahead.
     async fn find_rows(
         &self,
         search: Search,
         exchange: &mut dyn Exchange,
-    ) -> Result<(Summary, RoaringTreemap, Payload)> {
+    ) -> Result<Option<(Summary, RoaringTreemap, Payload)>> {
         let Search { goal, endpoints, .. } = &search;
         let expected = match goal {
             Goal::Range { lower, upper, .. } => Some(usize::from(*lower) + usize::from(*upper)),
@@ -40,6 +43,8 @@ impl Reading {
         let mut locked = self.lock_tree(&index).await?;
         let gaps = endpoints.iter().map(|hint| resolve(locked.tree(), hint)).collect();
         let mut descent = Descent::new(&mut locked, lease, self.snapshot, gaps, search.steps);
+        // A client of version 1 brings no key, and could not read rows that are sent ahead.
+        let sends_ahead = goal.releases() && search.from == 0 && search.tree.key.is_some();
         let (plan, survey) = loop {
             let newer = locked.newer(self.snapshot).await?;
             let swept = if matches!(goal, Goal::Rank(_)) {
@@ -52,21 +57,22 @@ impl Reading {
             if locked.reach(&plan.reached).await? {
                 continue;
             }
-            let ran_round;
-            let targets = plan.targets.clone();
-            (locked, ran_round) = descent.split_round(locked, &newer, targets, exchange).await?;
-            if !ran_round {
-                let survey = View { tree: locked.tree(), newer: &newer }.survey(&plan.cuts);
-                break (plan, survey);
+            let ahead = sends_ahead.then_some(self);
+            let round;
+            (locked, round) = descent.split_round(locked, &newer, &plan, ahead, exchange).await?;
+            match round {
+                Round::Answered => {}
+                Round::Accepted => return Ok(None),
+                Round::Needless => {
+                    let survey = View { tree: locked.tree(), newer: &newer }.survey(&plan.cuts);
+                    break (plan, survey);
+                }
             }
         };
 
-        // The result is every subtree in a region that is sent, and the buffers of the nodes that
-        // reach across a cut. The other regions are only counted.
         let tree = locked.tree();
-        let sent = survey.subtrees.iter().zip(&plan.send).filter(|(_, send)| **send);
-        let inside = sent.flat_map(|(subtrees, _)| subtrees).flat_map(|&top| tree.walk(top, 0));
-        let nodes: Vec<NodeId> = inside.chain(survey.boundary).collect();
+        let nodes = plan.nodes(tree, &survey);
+        // The regions that are not sent are only counted.
         let unsent = survey
             .counts
             .iter()
@@ -83,13 +89,11 @@ impl Reading {
         let mut positions = locked.positions(nodes, self.snapshot).await?;
         drop(locked);
         positions.remove_range(..search.from);
-        let whole = below.is_none() && above.is_none();
-        let released =
-            whole && matches!(goal, Goal::Range { take: Some(take), .. } if take.release);
+        let released = goal.releases() && below.is_none() && above.is_none();
         let summary = Summary { counts, below, above, released, ..self.summary(positions.len()) };
         let payload =
             if whole_rows { Payload::Rows } else { Payload::Labels(index.column.clone()) };
-        Ok((summary, positions, payload))
+        Ok(Some((summary, positions, payload)))
     }
 
     /// The partial order that the tree shows, with the whole log in it.

@@ -5,6 +5,7 @@
 
 mod batch;
 mod delta;
+mod encoding;
 mod members;
 mod query;
 mod snapshot;
@@ -14,6 +15,7 @@ pub mod varint;
 pub use batch::{Batch, BatchBuilder, Positions, SealedRow};
 pub use bytes::Bytes;
 pub use delta::Delta;
+pub(crate) use encoding::to_bytes;
 pub use members::{
     Admission, InboxPage, InboxSpan, MemberId, Members, SLOT_BYTES, Slot, SlotId, header_end,
     writer_in,
@@ -48,7 +50,7 @@ pub type CollectionId = [u8; 16];
 /// The id under which the server remembers a write.
 pub type WriteId = [u8; 16];
 
-/// A message from the client. All but `Cancel`, `More` and `Routes` open a call.
+/// A message from the client. All but `Cancel`, `More`, `Routes` and `Accept` open a call.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub enum Request {
     /// The first frame, and again to renew the token. `features` may have [`V2`]. Gets `Welcome`.
@@ -120,6 +122,8 @@ pub enum Request {
     /// An insert that also takes `span` out of the inbox. It fails with `CONFLICT`, and does
     /// neither, unless the inbox starts with that span.
     Fold { span: InboxSpan, write: Write },
+    /// Answers the `Step` after an `Ahead`, whose rows are the whole result. It ends the call.
+    Accept(Routes),
 }
 
 impl Request {
@@ -208,13 +212,16 @@ pub enum Reply {
     },
     Admitted(Admission),
     Inbox(InboxPage),
+    /// Comes before a `Step` of one frame, in a search with a tree key that may be released. It is the
+    /// whole result, unless that step routes a label from an internal node to the range's slots.
+    Ahead(Rows),
 }
 
 impl Reply {
     /// Whether the call is over with this reply: the server sends no more, and needs no `Cancel`.
     pub fn ends_call(&self) -> bool {
         match self {
-            Self::Step(_) | Self::Labels(_) => false,
+            Self::Step(_) | Self::Labels(_) | Self::Ahead(_) => false,
             Self::Rows(rows) => rows.summary.as_ref().is_some_and(|summary| summary.released),
             Self::Failed(_)
             | Self::Welcome { .. }
@@ -433,16 +440,6 @@ pub fn decode<M: DeserializeOwned>(frame: &[u8]) -> Result<(CallId, M)> {
         Ok((message, [])) => Ok(message),
         _ => Err(malformed("frame")),
     }
-}
-
-/// Serializes into a vector of the exact size, with room for `spare` more bytes.
-pub(crate) fn to_bytes<M: Serialize>(message: &M, spare: usize) -> Vec<u8> {
-    const INFALLIBLE: &str = "postcard can encode every message";
-    let size = postcard::experimental::serialized_size(message).expect(INFALLIBLE);
-    let mut bytes = vec![0; size + spare];
-    postcard::to_slice(message, &mut bytes).expect(INFALLIBLE);
-    bytes.truncate(size);
-    bytes
 }
 
 /// The error for something from the peer that does not parse or does not belong.

@@ -50,6 +50,13 @@ pub enum Goal {
     Rank(u64),
 }
 
+impl Goal {
+    /// Whether the client needs no snapshot kept for it, if one frame has the whole result.
+    pub fn releases(&self) -> bool {
+        matches!(self, Self::Range { take: Some(take), .. } if take.release)
+    }
+}
+
 /// Asks for only the start of a range that has more than `most` rows: at least `least` of them.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Take {

@@ -90,6 +90,7 @@ impl Need {
             | Request::Cancel
             | Request::More
             | Request::Routes(_)
+            | Request::Accept(_)
             | Request::Ping => return None,
             Request::List { .. } => ("list collections", READERS, None),
             Request::Open { name } => ("open a collection", &Role::ALL, Some(name)),

@@ -31,6 +31,7 @@ impl Call {
             });
         self.room = None;
         let mut state = self.connection.state();
+        state.accepted.remove(&self.serial);
         if self.open_call(&mut state).is_ok() {
             match outcome {
                 Ok(()) => drop(state.calls.remove(&self.id)),
@@ -119,6 +120,11 @@ impl Exchange for Call {
     async fn receive(&mut self) -> Result<Request> {
         poll_fn(|context| {
             let mut state = self.connection.state();
+            if let Some(answer) =
+                state.accepted.get_mut(&self.serial).and_then(|it| it.answer.take())
+            {
+                return Poll::Ready(Ok(answer));
+            }
             let open = self.open_call(&mut state)?;
             let Some((request, room)) = open.inbox.pop_front() else {
                 open.waker = Some(context.waker().clone());

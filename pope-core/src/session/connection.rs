@@ -54,6 +54,7 @@ impl Connection {
             return Err(malformed("run of answers"));
         }
         match self.hold(&self.service.calls, bytes) {
+            Ok(room) if matches!(request, Request::Accept(_)) => state.accept(id, request, room),
             Ok(room) => {
                 open.inbox_bytes += bytes;
                 open.inbox.push_back((request, room));
@@ -112,13 +113,18 @@ impl Connection {
             let previous = std::mem::take(&mut state.last_rekey);
             (previous, state.last_rekey.try_lock_arc())
         });
+        // A client does not wait for its last answer to be applied, and should not be asked it again.
+        let accepted = matches!(request, Request::Search(_) | Request::Leakage { .. })
+            .then(|| state.last_accepted.clone());
         drop(state);
 
         service.opened.fetch_add(1, Relaxed);
         service.running.fetch_add(1, Relaxed);
         let (call, shared) = (Call { connection: self.clone(), id, serial, room }, service.clone());
         service.host.spawn(Box::pin(async move {
-            if let Some((previous, _)) = &turn {
+            if let Some(previous) =
+                turn.as_ref().map(|(previous, _)| previous).or(accepted.as_ref())
+            {
                 drop(previous.lock().await);
             }
             call.run(request).await;

@@ -168,9 +168,10 @@ impl Session {
         self.0.state().login.is_some()
     }
 
-    /// Whether no call has anything left to send.
+    /// Whether no call has anything left to send or to apply.
     pub fn is_idle(&self) -> bool {
-        self.0.state().calls.values().all(|open| open.parked)
+        let state = self.0.state();
+        state.accepted.is_empty() && state.calls.values().all(|open| open.parked)
     }
 
     /// Cancels every call, and tells the client the reason if there is one.
@@ -211,7 +212,9 @@ impl Session {
                 self.0.state().calls.remove(&id);
                 Ok(())
             }
-            Request::More | Request::Routes(_) => self.0.deliver(id, request, bytes),
+            Request::More | Request::Routes(_) | Request::Accept(_) => {
+                self.0.deliver(id, request, bytes)
+            }
             request => {
                 let room = match room {
                     Some(mut room) => {

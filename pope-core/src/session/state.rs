@@ -6,6 +6,7 @@ use super::limits::{FRAME_OVERHEAD, QUEUE_BYTES, SMALL_FRAME_BYTES};
 use crate::protocol::{self, CallId, Reply, Request, Token};
 use crate::{Code, Error, Result, Retry};
 use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 #[derive(Default)]
@@ -15,7 +16,11 @@ pub(super) struct State {
     /// Counts the calls opened, to tell a call from a later one under the same id.
     pub opened: u64,
     /// Locked until the latest step of a rekey is over.
-    pub last_rekey: std::sync::Arc<async_lock::Mutex<()>>,
+    pub last_rekey: Arc<async_lock::Mutex<()>>,
+    /// By serial, the calls that the client has ended with an answer, until their tasks are done.
+    pub accepted: HashMap<u64, Accepted>,
+    /// Locked until the latest of those is done.
+    pub last_accepted: Arc<async_lock::Mutex<()>>,
     pub rate: Rate,
     pub closed: bool,
     queue: VecDeque<Outgoing>,
@@ -53,6 +58,13 @@ impl Drop for OpenCall {
     }
 }
 
+/// A call's last answer. It is applied even if the connection closes right after it.
+pub(super) struct Accepted {
+    pub answer: Option<Request>,
+    _room: Room,
+    _turn: Option<async_lock::MutexGuardArc<()>>,
+}
+
 pub(super) struct Outgoing {
     pub frame: Vec<u8>,
     pub loan: Option<Loan>,
@@ -84,6 +96,15 @@ impl State {
     /// Queues a reply whatever the queue holds. The caller bounds how often that happens.
     pub fn reply(&mut self, id: CallId, reply: &Reply) {
         self.push(Outgoing { frame: protocol::encode(id, reply), loan: None });
+    }
+
+    /// Ends a call for the client, and leaves its task an answer to apply.
+    pub fn accept(&mut self, id: CallId, answer: Request, room: Room) {
+        let Some(open) = self.calls.remove(&id) else { return };
+        self.last_accepted = Arc::default();
+        let turn = self.last_accepted.try_lock_arc();
+        self.accepted
+            .insert(open.serial, Accepted { answer: Some(answer), _room: room, _turn: turn });
     }
 
     pub fn fail(&mut self, id: CallId, error: &Error) {

@@ -28,7 +28,7 @@ pub use order::Span;
 pub use paging::{Pins, Tour};
 pub use record::Subtree;
 pub use seal::{Cover, Seal, Sealing};
-pub use view::{Newer, View};
+pub use view::{Newer, Survey, View};
 
 use crate::store::Extent;
 use buffer::{Buffer, Filter};

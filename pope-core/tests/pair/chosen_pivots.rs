@@ -89,7 +89,7 @@ async fn hidden_after_one_count(rows: u32) -> (f64, f64) {
             Request::Search(search) => {
                 (server.steps_left, server.regions) = (search.steps, search.endpoints.len() + 1);
             }
-            Request::Routes(routes) => server.learn(&routes.slots),
+            Request::Routes(routes) | Request::Accept(routes) => server.learn(&routes.slots),
             _ => return Verdict::Pass,
         }
         client.inject(id, &server.next_reply());

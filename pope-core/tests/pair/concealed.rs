@@ -107,8 +107,9 @@ async fn a_later_query_reads_only_the_changes_and_fetches_exactly_its_rows() {
 
     let leakage = collection.leakage("n").await.unwrap();
     assert_eq!((leakage.rows, leakage.pivots, leakage.fetched_rows), (20_010, 0, Some(5)));
-    let compares =
-        |(_, sent): &(_, Request)| matches!(sent, Request::Search(_) | Request::Routes(_));
+    let compares = |(_, sent): &(_, Request)| {
+        matches!(sent, Request::Search(_) | Request::Routes(_) | Request::Accept(_))
+    };
     assert!(!wire.requests().iter().any(compares));
 }
 

@@ -68,7 +68,7 @@ impl Victim {
             .wire
             .requests()
             .into_iter()
-            .filter(|(_, request)| matches!(request, Request::Routes(_)));
+            .filter(|(_, request)| matches!(request, Request::Routes(_) | Request::Accept(_)));
         assert_eq!(answers.count(), honest.load(Relaxed));
         assert!(!self.wire.is_connected());
         assert_eq!(
@@ -100,13 +100,18 @@ impl Victim {
     async fn expect_of_rows(reason: &str, tamper: fn(&mut Vec<SealedRow<'_>>)) {
         for order in [Order::Ascending, Order::Any] {
             let tamper = move |reply: &mut Reply| {
-                let Reply::Rows(Rows { batch, .. }) = reply else { return false };
+                // Rows from ahead are opened, and found out, only after the step that follows them.
+                let (is_ahead, batch) = match reply {
+                    Reply::Rows(Rows { batch, .. }) => (false, batch),
+                    Reply::Ahead(Rows { batch, .. }) => (true, batch),
+                    _ => return false,
+                };
                 let (honest, mut forged) = (batch.clone(), BatchBuilder::default());
                 let mut rows = honest.parse(STRIDE).unwrap();
                 tamper(&mut rows);
                 rows.into_iter().for_each(|row| forged.push(row));
                 *batch = forged.finish();
-                true
+                !is_ahead
             };
             let victim = Self::new().await;
             victim.expect(reason, tamper, victim.first_batch(order)).await;
@@ -333,8 +338,9 @@ async fn endless_steps_with_or_without_restarts() {
         let (wire, answers) = (victim.wire.clone(), Arc::new(AtomicUsize::new(0)));
         let asked = answers.clone();
         victim.wire.on_request(move |id, request| {
-            if matches!(request, Request::Search(_) | Request::Routes(_)) {
-                let answered = usize::from(matches!(request, Request::Routes(_)));
+            if matches!(request, Request::Search(_) | Request::Routes(_) | Request::Accept(_)) {
+                let answered =
+                    usize::from(matches!(request, Request::Routes(_) | Request::Accept(_)));
                 wire.inject(
                     id,
                     &Reply::Step(steps[asked.fetch_add(answered, Relaxed) + answered].clone()),

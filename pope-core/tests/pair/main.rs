@@ -1,5 +1,6 @@
 //! The real client against the real server logic, in memory and in virtual time.
 
+mod ahead;
 mod chosen_pivots;
 mod collections;
 mod concealed;

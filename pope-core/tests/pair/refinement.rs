@@ -157,6 +157,7 @@ async fn leakage_equals_a_brute_force_transitive_closure() {
             model
                 .insert(uniform(&mut random, count).into_iter().map(|level| vec![Some(level)]))
                 .await;
+            sleep(1).await;
             let expected = incomparable_pairs(&model.check_trees(&pair).await);
             let leakage = model.collection.leakage("number").await.unwrap();
             assert_eq!(leakage.incomparable_pairs, expected, "seed {seed}");

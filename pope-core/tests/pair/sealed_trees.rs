@@ -38,6 +38,8 @@ async fn refine(pair: &Pair, model: &Modelled, from: i64) {
     for level in (from..990).step_by(200) {
         model.query(0, Range::of(level, level + 9), Order::Ascending, None).await;
     }
+    // A query does not wait for its last answer to be applied.
+    sleep(1).await;
     pair.engine().checkpoint().await.unwrap();
 }
 

@@ -6,32 +6,14 @@
 use super::feed::Source;
 use super::local_index::Builder;
 use super::{LocalIndex, Records};
-use crate::cipher::{CacheEntry, CacheSealer};
+use crate::cipher::CacheEntry;
+use crate::client::index_cache::{Cache, Part};
+use crate::order::sort_positions;
 use crate::protocol::{Snapshot, to_bytes};
-use futures_util::future::{BoxFuture, Either, select};
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
-use std::time::Duration;
 
 /// The whole copy is rewritten once the changes are more than this fraction of it.
 const REWRITE_AT: u64 = 8;
-
-/// Somewhere to keep sealed local indexes between runs. Nothing that it gives back is trusted.
-///
-/// A name is letters, digits and `-`. A query waits for these calls, up to the connection's timeout.
-pub trait IndexCache: Send + Sync + 'static {
-    /// The bytes that were last set under a name. A failure counts as there being none, and so do
-    /// more than `most_bytes`, which need not be read.
-    fn get(&self, name: String, most_bytes: usize) -> BoxFuture<'static, Option<Vec<u8>>>;
-
-    /// Replaces the bytes under a name, and says whether it did. A failure fails no query.
-    fn set(&self, name: String, bytes: Vec<u8>) -> BoxFuture<'static, bool>;
-}
-
-pub(in crate::client) struct Cache {
-    pub store: Arc<dyn IndexCache>,
-    pub timeout: Duration,
-}
 
 /// What an entry says before its records: that they, and these deletes, lead from one snapshot to
 /// another. It is also what the cache is known to hold.
@@ -41,12 +23,6 @@ pub(super) struct Saved {
     latest: Snapshot,
     /// In ascending order.
     deleted: Vec<u64>,
-}
-
-#[derive(Clone, Copy)]
-enum Part {
-    Whole,
-    Changes,
 }
 
 impl Cache {
@@ -98,15 +74,15 @@ impl Cache {
             Some(saved) if changes_since(saved.latest) == 0 => Some(saved),
             Some(mut saved) if changes_since(saved.since) <= index.len() / REWRITE_AT => {
                 saved.deleted.extend(deleted.into_iter().filter(|&row| row < saved.since.rows));
-                saved.deleted.sort_unstable();
+                sort_positions(&mut saved.deleted);
                 saved.latest = latest;
                 // If this fails, the older entry is still true, and the next save covers both.
-                self.write(source, Part::Changes, &saved, index).await;
+                self.write_records(source, Part::Changes, &saved, index).await;
                 Some(saved)
             }
             _ => {
                 let from_nothing = Saved { latest, ..Saved::default() };
-                let written = self.write(source, Part::Whole, &from_nothing, index).await;
+                let written = self.write_records(source, Part::Whole, &from_nothing, index).await;
                 written.then(|| Saved::unchanged(latest))
             }
         }
@@ -115,36 +91,24 @@ impl Cache {
     /// Empties the changes, which the server's log no longer has. After a restore the next whole copy
     /// can be the very one that they start from, and they would then spoil it at every load.
     pub(super) async fn forget_changes(&self, source: Source<'_>) {
-        self.patiently(source, self.store.set(Part::Changes.name(source), Vec::new())).await;
+        self.write(source, Part::Changes, None).await;
     }
 
     /// Empties both entries.
     pub(super) async fn forget(&self, source: Source<'_>) {
-        self.patiently(source, self.store.set(Part::Whole.name(source), Vec::new())).await;
+        self.write(source, Part::Whole, None).await;
         self.forget_changes(source).await;
     }
 
-    async fn read(&self, source: Source<'_>, part: Part, memory: usize) -> Option<CacheEntry> {
-        let name = part.name(source);
-        let getting = self.store.get(name.clone(), memory.saturating_add(1 << 10));
-        let mut entry = CacheEntry::sealed(self.patiently(source, getting).await??)?;
-        let sealer = sealer(source);
-        for segment in 0..entry.segments() {
-            sealer.open(&name, &mut entry, segment).then_some(())?;
-            source.link.pause().await;
-        }
-        Some(entry)
-    }
-
     /// Writes an entry with the index's records that are newer than `head.since`.
-    async fn write(
+    async fn write_records(
         &self,
         source: Source<'_>,
         part: Part,
         head: &Saved,
         index: &LocalIndex,
     ) -> bool {
-        let (name, head_bytes) = (part.name(source), to_bytes(head, 0));
+        let head_bytes = to_bytes(head, 0);
         let rows = index.len().min(head.latest.rows.abs_diff(head.since.rows)) as usize;
         let bytes = head_bytes.len() + rows * Records::stride(source.index.width());
         let Ok(mut entry) = CacheEntry::new(bytes, source.link.platform().random()) else {
@@ -157,19 +121,7 @@ impl Cache {
             }
             source.link.pause().await;
         }
-        let sealer = sealer(source);
-        for segment in 0..entry.segments() {
-            sealer.seal(&name, &mut entry, segment);
-            source.link.pause().await;
-        }
-        self.patiently(source, self.store.set(name, entry.into_sealed())).await == Some(true)
-    }
-
-    async fn patiently<T>(&self, source: Source<'_>, call: BoxFuture<'static, T>) -> Option<T> {
-        match select(call, source.link.platform().sleep(self.timeout)).await {
-            Either::Left((outcome, _)) => Some(outcome),
-            Either::Right(_) => None,
-        }
+        self.write(source, part, Some(entry)).await
     }
 }
 
@@ -177,20 +129,4 @@ impl Saved {
     fn unchanged(whole: Snapshot) -> Self {
         Self { since: whole, latest: whole, deleted: Vec::new() }
     }
-}
-
-impl Part {
-    /// The name is the same in every key epoch, so that an entry replaces the one from before a rekey.
-    fn name(self, source: Source<'_>) -> String {
-        let id = u128::from_be_bytes(source.opened.target.id);
-        let part = match self {
-            Self::Whole => "whole",
-            Self::Changes => "changes",
-        };
-        format!("pope-{id:032x}-{}-{part}", source.index.number())
-    }
-}
-
-fn sealer(source: Source<'_>) -> CacheSealer {
-    source.opened.header.cache_sealer(&source.opened.target.id)
 }

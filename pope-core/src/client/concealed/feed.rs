@@ -65,9 +65,9 @@ impl<'a> Feed<'a> {
         let Source { link, opened, index } = self.source;
         let deletes = frame.positions.partition_point(|&position| position < self.known);
         let deleted = frame.positions.drain(..deletes).collect();
-        let (width, mut labels) = (index.width(), Vec::new());
+        let (width, workers) = (index.width(), link.platform().workers());
         let sealed = frame.labels(width + LABEL_TAG_BYTES)?;
-        opened.opener.open_labels(index.number().into(), sealed, &mut labels)?;
+        let labels = opened.opener.open_many_labels(index, sealed, workers).await?;
         link.count_labels(frame.positions.len() as u64);
         on_progress(Progress { phase, done: self.incoming.done, total: Some(self.incoming.total) });
         Ok(Some(Changes { deleted, added: frame.positions, labels, width }))

@@ -5,6 +5,7 @@ use super::records::prefix;
 use crate::Result;
 use crate::client::Link;
 use crate::client::interval::{Interval, Point};
+use crate::order::sort_positions;
 use crate::protocol::Snapshot;
 use std::ops::Range;
 use std::sync::Arc;
@@ -152,7 +153,7 @@ impl Builder {
             }
         }
         // A split moves the buckets after it.
-        full.sort_unstable();
+        sort_positions(&mut full);
         full.into_iter().rev().for_each(|at| self.split(at as usize));
     }
 

@@ -5,7 +5,7 @@
 //! which rows it needs, and the server learns only their positions.
 //!
 //! [`LocalIndexes`] holds a connection's local indexes within its memory bound, and keeps them between
-//! runs in an [`IndexCache`]. The queries themselves are in `query/concealed.rs`.
+//! runs in an [`IndexCache`](super::IndexCache). The queries themselves are in `query/concealed.rs`.
 
 mod cache;
 pub(super) mod feed;
@@ -15,8 +15,6 @@ mod records;
 mod registry;
 mod sort;
 
-pub(super) use cache::Cache;
-pub use cache::IndexCache;
 pub(super) use fetched::Fetched;
 pub(super) use local_index::LocalIndex;
 pub(super) use records::Records;

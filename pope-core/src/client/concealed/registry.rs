@@ -1,9 +1,10 @@
 //! The local indexes of one connection: their memory bound, and catching them up.
 
-use super::cache::{Cache, Saved};
+use super::cache::Saved;
 use super::feed::{Feed, Source};
 use super::local_index::{Builder, grow_heap};
 use super::{LocalIndex, Records};
+use crate::client::index_cache::Cache;
 use crate::client::link::rules::miscounted;
 use crate::client::{OnProgress, Phase};
 use crate::protocol::{CollectionId, TreeKey};

@@ -31,14 +31,20 @@ impl Call {
         &self.link
     }
 
-    /// Sends `More` or `Routes`. If that cannot be done, [`next`](Self::next) says why.
+    /// Sends `More`, `Routes` or `Accept`. If that cannot be done, [`next`](Self::next) says why.
     pub fn send(&mut self, request: Request) {
         let mut state = self.link.0.shared.lock();
-        if state.mailbox(self.id).is_some_and(|mailbox| mailbox.stage == Stage::Open)
-            && let Err(error) = state.send(self.id, &request)
-            && let Some(mailbox) = state.mailbox(self.id)
-        {
-            mailbox.replies.push_front((Reply::Failed((&error).into()), 0));
+        if state.mailbox(self.id).is_none_or(|mailbox| mailbox.stage != Stage::Open) {
+            return;
+        }
+        match (state.send(self.id, &request), state.mailbox(self.id)) {
+            (Err(error), Some(mailbox)) => {
+                mailbox.replies.push_front((Reply::Failed((&error).into()), 0));
+            }
+            (Ok(()), Some(mailbox)) if matches!(request, Request::Accept(_)) => {
+                mailbox.stage = Stage::Finished;
+            }
+            _ => {}
         }
     }
 

@@ -164,6 +164,11 @@ impl Link {
         self.0.shared.backoff(attempt).await;
     }
 
+    /// Sleeps, unless the link ends first.
+    pub(super) async fn sleep(&self, duration: Duration) {
+        self.0.shared.sleep(duration).await;
+    }
+
     /// Yields to the event loop if it has had to wait for a while. Otherwise this is free.
     pub async fn pause(&self) {
         let Owner { shared, yielded_at, .. } = &*self.0;

@@ -51,6 +51,8 @@ pub(super) enum Expected {
     },
     /// A step, if this is a search, or else the start of a result.
     StepOrResult(Asked),
+    /// The step of one frame that follows rows which were sent ahead.
+    LastStep(Asked),
     /// The further labels of a step.
     Labels(Asked),
     /// The further rows of a result: how many, and the positions that they may still have.
@@ -72,12 +74,14 @@ pub(super) struct Asked {
     from: u64,
     most_rows: Option<u64>,
     counts: usize,
+    /// Whether it may be sent ahead of a step.
+    ahead: bool,
 }
 
 impl Expected {
     pub fn of(request: &Request) -> Self {
         let asked = |snapshot, from, most_rows, counts| {
-            Self::StepOrResult(Asked { snapshot, from, most_rows, counts })
+            Self::StepOrResult(Asked { snapshot, from, most_rows, counts, ahead: false })
         };
         let count = |positions: &Positions| positions.parse().map_or(0, |all| all.len() as u64);
         match request {
@@ -91,7 +95,9 @@ impl Expected {
                     Goal::Count { open } => open.len(),
                     Goal::Rank(_) => 1,
                 };
-                asked(search.snapshot, search.from, None, counts)
+                let (snapshot, from, ahead) =
+                    (search.snapshot, search.from, search.goal.releases());
+                Self::StepOrResult(Asked { snapshot, from, most_rows: None, counts, ahead })
             }
             &Request::Scan { snapshot, from, limit, .. } => asked(snapshot, from, limit, 1),
             // A row that replaces another is newer than any snapshot in which that one was live.
@@ -136,13 +142,19 @@ impl Expected {
                 Self::Nothing
             }
             (Self::StepOrResult(asked), Reply::Step(step)) => after_labels(step.labels.last, asked),
+            (Self::LastStep(asked), Reply::Step(step)) if step.labels.last => {
+                Self::StepOrResult(asked)
+            }
             (Self::Labels(asked), Reply::Labels(labels)) => after_labels(labels.last, asked),
             (
                 Self::StepOrResult(asked),
                 Reply::Rows(rows @ Rows { summary: Some(summary), .. }),
-            ) => {
-                asked.check(summary)?;
-                check_rows(rows, summary.total, asked.from..summary.snapshot.rows)?
+            ) => asked.check(rows, summary)?,
+            (
+                Self::StepOrResult(asked @ Asked { ahead: true, .. }),
+                Reply::Ahead(rows @ Rows { summary: Some(summary), last: true, .. }),
+            ) if summary.below.is_none() && summary.above.is_none() => {
+                asked.check(rows, summary).map(|_| Self::LastStep(asked))?
             }
             (Self::Rows { left, positions }, Reply::Rows(rows @ Rows { summary: None, .. })) => {
                 check_rows(rows, left, positions)?
@@ -174,7 +186,8 @@ fn check_names(after: &str, names: &[String], more: bool) -> Result<()> {
 }
 
 impl Asked {
-    fn check(self, summary: &Summary) -> Result<()> {
+    /// Checks the first frame of a result.
+    fn check(self, rows: &Rows, summary: &Summary) -> Result<Expected> {
         if self.snapshot.is_some_and(|snapshot| snapshot != summary.snapshot) {
             return Err(broken("read at another position of the log"));
         }
@@ -188,7 +201,7 @@ impl Asked {
         {
             return Err(miscounted());
         }
-        Ok(())
+        check_rows(rows, summary.total, self.from..summary.snapshot.rows)
     }
 }
 
@@ -309,6 +322,11 @@ impl Frame {
     pub fn rows(&self, stride: usize) -> Result<Vec<SealedRow<'_>>> {
         let rows = self.batch.parse(stride)?;
         if rows.len() == self.positions.len() { Ok(rows) } else { Err(misnumbered()) }
+    }
+
+    /// The batch, for a caller that has checked it with [`Self::rows`].
+    pub fn batch(&self) -> &Batch {
+        &self.batch
     }
 
     /// The sealed labels, of `width` bytes each, in a result that has no rows.

@@ -79,7 +79,7 @@ impl Wanted {
             let tokens = opened.sealer.tokens(&keys.fetch(some)).into_flattened().into();
             reader.read(Request::Lookup { target: opened.target.clone(), tokens }).await?;
             while let Some(frame) = reader.frame(on_progress).await? {
-                let found = Found::open(reader, frame, &mut seen, false)?;
+                let found = Found::open(reader, frame, &mut seen, false).await?;
                 for (row, number) in found.rows.iter().zip(all.len()..) {
                     let key = self.set.find(column.key_of(row, &mut [0; 8]));
                     let key = key.ok_or_else(|| broken("sent a row with another primary key"))?;

@@ -202,7 +202,7 @@ async fn successors(
     reader.read(Request::Successors { target, since: missed.since, positions }).await?;
     let (mut all, mut seen, mut bytes) = (Found::new(&reader.opened.schema), Seen::default(), 0);
     while let Some(frame) = reader.frame(on_progress).await? {
-        let found = Found::open(reader, frame, &mut seen, false)?;
+        let found = Found::open(reader, frame, &mut seen, false).await?;
         bytes += found.rows.iter().map(|row| padded_len(row.len())).sum::<usize>();
         if bytes > reader.sort_memory() && missed.positions.len() > 1 {
             return Ok(None);

@@ -136,7 +136,7 @@ impl Reader {
         let (mut seen, mut key) = (Seen::default(), Vec::new());
         while let Some(frame) = self.frame(on_progress).await? {
             if whole_rows {
-                for row in Found::open(self, frame, &mut seen, false)?.rows.iter() {
+                for row in Found::open(self, frame, &mut seen, false).await?.rows.iter() {
                     key.clear();
                     self.index().key(row, &mut key);
                     bins[edges.partition_point(|edge| !is_below(&key, &edge.key))] += 1;

@@ -27,7 +27,7 @@ impl Found {
     }
 
     /// Opens a frame's rows, and with `with_labels` their labels in the reader's index.
-    pub(super) fn open(
+    pub(super) async fn open(
         reader: &Reader,
         frame: Frame,
         seen: &mut Seen,
@@ -35,13 +35,9 @@ impl Found {
     ) -> Result<Self> {
         let Opened { settings, opener, schema, .. } = &*reader.opened;
         let sealed = frame.rows(settings.stride())?;
-        let (mut found, mut rows) = (Self::new(schema), opener.rows());
-        found.rows.grow_to(sealed.iter().map(|row| row.sealed.len()).sum());
-        for &row in &sealed {
-            let id = rows.open(row, &mut found.rows)?;
-            seen.insert(id)?;
-            found.ids.push(id);
-        }
+        let (mut found, workers) = (Self::new(schema), reader.link().platform().workers());
+        found.ids = opener.open_many_rows(frame.batch(), &mut found.rows, workers).await?;
+        found.ids.iter().try_for_each(|&id| seen.insert(id))?;
         if with_labels {
             found.labels = reader.labels_in(&sealed)?;
         }

@@ -6,7 +6,7 @@ use crate::client::concealed::feed::Source;
 use crate::client::interval::Interval;
 use crate::client::link::Incoming;
 use crate::client::link::rules::{Frame, broken};
-use crate::client::split::{RemoteTree, Split};
+use crate::client::split::{RemoteTree, Split, save_pivots_soon};
 use crate::client::view::check_generation;
 use crate::client::write::ReadAt;
 use crate::client::{Collection, Link, OnProgress, Opened, Phase, Progress};
@@ -137,9 +137,10 @@ impl Reader {
 
     /// What comes before each request. A query that has its snapshot keeps its epoch, and its rows.
     pub async fn prepare(&self) -> Result<()> {
-        if self.snapshot.is_none() {
-            self.check_removals()?;
+        if self.snapshot.is_some() {
+            return Ok(());
         }
+        self.check_removals()?;
         self.fold_first().await
     }
 
@@ -211,12 +212,18 @@ impl Reader {
     ) -> Result<Summary> {
         assert!(!self.is_concealed(), "a concealed index compares no labels for the server");
         self.release();
-        self.prepare().await?;
         let state = self.collection.queries();
         let (pivots, budget) = (&state.pivots, &state.budget);
         let tree = RemoteTree { opened: &self.opened, index: self.index(), pivots, budget };
+        if let Some(cache) = &state.kept_pivots {
+            tree.restore_pivots(self.link(), cache).await;
+        }
+        self.prepare().await?;
         let mut call = self.link().call(split.request(tree, self.snapshot, from)).await?;
         let reply = split.split(tree, &mut call, on_progress).await?;
+        if state.kept_pivots.is_some() {
+            save_pivots_soon(self.link(), state, &self.opened, self.index().number());
+        }
         Ok(self.begin(Incoming::new(call, reply)?))
     }
 

@@ -199,7 +199,7 @@ impl Sorted {
         let (mut received, mut charged) = (0, 0);
         let mut ceiling: Option<Vec<u8>> = None;
         while let Some(frame) = reader.frame(on_progress).await? {
-            let found = Found::open(reader, frame, &mut seen, true)?;
+            let found = Found::open(reader, frame, &mut seen, true).await?;
             let rows = found.rows.iter().zip(found.labels.chunks_exact(width));
             for (name, (row, label)) in found.names().zip(rows) {
                 (received, charged) = (received + 1, charged + charge(row.len(), width) as u64);

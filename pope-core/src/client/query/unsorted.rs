@@ -98,7 +98,7 @@ impl Unsorted {
             self.stage = if more_after { Stage::Ask } else { Stage::Done };
             return Ok(None);
         };
-        let all = Found::open(reader, frame, &mut self.seen, false)?;
+        let all = Found::open(reader, frame, &mut self.seen, false).await?;
         if let Some(last) = all.positions.last() {
             (self.from, reader.failures) = (last + 1, 0);
         }

@@ -13,7 +13,7 @@ use std::ops::Range;
 
 /// Sixteen bytes of a plaintext label, as a number. WebAssembly has no instruction that swaps bytes,
 /// so each label is converted once and not at each comparison.
-type Block = u128;
+pub(super) type Block = u128;
 
 /// A part of the order, numbered as the protocol says: the labels above pivot `lo`, up to and including pivot `hi`.
 #[derive(Clone)]
@@ -67,9 +67,6 @@ pub(super) struct Guard {
     /// The slots that the current step divided, and how many labels it may still stream.
     step: Vec<usize>,
     unrouted: u64,
-    /// The labels that were opened last, in both forms.
-    opened: Vec<Block>,
-    opened_bytes: Vec<u8>,
 }
 
 impl Guard {
@@ -99,8 +96,6 @@ impl Guard {
             rank: 0,
             step: Vec::new(),
             unrouted: 0,
-            opened: Vec::new(),
-            opened_bytes: Vec::new(),
         };
         guard.restart();
         guard
@@ -163,21 +158,20 @@ impl Guard {
         self.endpoints.iter().map(|endpoint| self.descend(0, endpoint, self.blocks))
     }
 
-    /// Checks a frame of labels, and gives the slot of each, with their number.
-    pub fn route(&mut self, opener: &Opener, frame: &Labels) -> Result<(Vec<u8>, u64)> {
+    /// Checks a frame, given the plaintexts of its runs. Gives the slot of each label, and their number.
+    pub fn route(&mut self, frame: &Labels, runs: &[Vec<Block>]) -> Result<(Vec<u8>, u64)> {
         let (mut answer, mut count) = (Vec::new(), 0);
-        for run in &frame.runs {
+        for (run, labels) in frame.runs.iter().zip(runs) {
             let slot = *self
                 .step
                 .get(run.node as usize)
                 .ok_or_else(|| broken("streamed labels for no node"))?;
-            self.open(opener, &run.labels)?;
-            count += (self.opened.len() / self.blocks) as u64;
-            answer.reserve(self.opened.len() / self.blocks);
+            count += (labels.len() / self.blocks) as u64;
+            answer.reserve(labels.len() / self.blocks);
             // With the width a constant, the usual case compiles to plain 128-bit comparisons.
             let inside = match self.blocks {
-                1 => self.partition(slot, 1, &mut answer),
-                blocks => self.partition(slot, blocks, &mut answer),
+                1 => self.partition(slot, labels, 1, &mut answer),
+                blocks => self.partition(slot, labels, blocks, &mut answer),
             };
             if !inside {
                 return Err(broken("streamed a label from outside its node's interval"));
@@ -190,10 +184,25 @@ impl Guard {
         Ok((answer, count))
     }
 
-    fn open(&mut self, opener: &Opener, sealed: &[u8]) -> Result<()> {
-        opener.open_labels(self.index, sealed, &mut self.opened_bytes)?;
-        self.opened = to_blocks(&self.opened_bytes);
-        Ok(())
+    /// Whether a frame that has been routed takes no label from an internal node to the slots of a
+    /// range: those of its endpoints, and all between. The server can tell that from the answer. It
+    /// could not tell whether a label is in the range itself, so that must not count.
+    pub fn misses(
+        &self,
+        [lower, upper]: [bool; 2],
+        nodes: &[Node],
+        frame: &Labels,
+        runs: &[Vec<Block>],
+    ) -> bool {
+        let lo = self.endpoint_slots().next().filter(|_| lower).and_then(|at| self.slots[at].lo);
+        let hi = self.endpoint_slots().last().filter(|_| upper).and_then(|at| self.slots[at].hi);
+        let hits = |label: &[Block]| {
+            lo.is_none_or(|lo| self.passes(label, lo, self.blocks))
+                & hi.is_none_or(|hi| !self.passes(label, hi, self.blocks))
+        };
+        frame.runs.iter().zip(runs).all(|(run, labels)| {
+            nodes[run.node as usize].sample || !labels.chunks_exact(self.blocks).any(hits)
+        })
     }
 
     fn restart(&mut self) {
@@ -252,8 +261,10 @@ impl Guard {
         if !(1..=self.fanout).contains(&count) {
             return Err(broken("sent a node with no pivot or more than L"));
         }
-        self.open(opener, &node.pivots)?;
-        let label = |at: usize| &self.opened[at * blocks..][..blocks];
+        let mut bytes = Vec::new();
+        opener.open_labels(self.index, &node.pivots, &mut bytes)?;
+        let opened = to_blocks(&bytes);
+        let label = |at: usize| &opened[at * blocks..][..blocks];
         let mut order: Vec<u8> = (0..count as u8).collect();
         if node.sample {
             // An insertion sort, whose work depends only on the order that the answer reveals.
@@ -267,7 +278,7 @@ impl Guard {
         let start = self.names.len();
         for at in order.into_iter().map(usize::from) {
             self.pivots.extend_from_slice(label(at));
-            self.pivot_bytes.extend_from_slice(&self.opened_bytes[at * width..][..width]);
+            self.pivot_bytes.extend_from_slice(&bytes[at * width..][..width]);
             self.names.push(std::array::from_fn(|byte| node.pivots[at * sealed_width + byte]));
         }
 
@@ -300,24 +311,30 @@ impl Guard {
         Ok(())
     }
 
-    /// Appends the slot of each opened label, and says whether all of them lie in slot `number`.
+    /// Appends the slot of each label, and says whether all of them lie in slot `number`.
     #[inline(always)]
-    fn partition(&self, number: usize, blocks: usize, answer: &mut Vec<u8>) -> bool {
+    fn partition(
+        &self,
+        number: usize,
+        labels: &[Block],
+        blocks: usize,
+        answer: &mut Vec<u8>,
+    ) -> bool {
         let slot = &self.slots[number];
         let (mut inside, mut size) = (true, slot.pivots.len());
         // Each comparison of a search waits for the last. All labels take each step of this first
         // search together, so that the processor can overlap them.
-        let mut bases = vec![slot.pivots.start; self.opened.len() / blocks];
+        let mut bases = vec![slot.pivots.start; labels.len() / blocks];
         while size > 1 {
             let (half, mut at) = (size / 2, 0);
             for base in &mut bases {
-                let passes = self.passes(&self.opened[at..], *base + half - 1, blocks);
+                let passes = self.passes(&labels[at..], *base + half - 1, blocks);
                 *base += half * usize::from(passes);
                 at += blocks;
             }
             size -= half;
         }
-        let mut rest = &self.opened[..];
+        let mut rest = labels;
         for base in bases {
             let label;
             (label, rest) = rest.split_at(blocks);
@@ -366,7 +383,7 @@ impl Guard {
     }
 }
 
-fn to_blocks(labels: &[u8]) -> Vec<Block> {
+pub(super) fn to_blocks(labels: &[u8]) -> Vec<Block> {
     labels.as_chunks().0.iter().map(|bytes| Block::from_be_bytes(*bytes)).collect()
 }
 

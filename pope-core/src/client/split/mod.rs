@@ -10,16 +10,19 @@
 //! | The server streams the node's buffer, and the client says where each label belongs | [`Guard::route`], once for each frame |
 //!
 //! The answers go back as [`Routes`]. Rounds repeat until the server has every endpoint in a small
-//! leaf, and then it sends the query's result instead of another step.
+//! leaf, and then it sends the query's result instead of another step. It may also send the result
+//! ahead of a step, and the client accepts that if the step's answer adds nothing to it.
 //!
 //! [`guard`] is the paper's comparison oracle, and refuses a step that the query does not justify.
 //! [`PivotCache`] lets a later query skip rounds, and [`LeakageBudget`] caps the pivots of all queries.
 
 mod budget;
 mod guard;
+mod kept_pivots;
 mod pivot_cache;
 
 pub(super) use budget::LeakageBudget;
+pub(super) use kept_pivots::save_pivots_soon;
 pub(super) use pivot_cache::PivotCache;
 
 use super::interval::Interval;
@@ -30,7 +33,7 @@ use crate::protocol::{
 };
 use crate::schema::Index;
 use crate::{Result, limits};
-use guard::Guard;
+use guard::{Block, Guard};
 
 /// The splits that one search needs. It lasts through every attempt at that search, and its levels
 /// are not renewed, so a server gains no comparisons by failing it.
@@ -128,16 +131,25 @@ impl Split {
         );
         loop {
             call.link().count_round();
-            let step = match call.next().await? {
-                Reply::Step(step) => step,
-                result => {
-                    self.followed_rank = guard.followed_rank();
-                    return Ok(result);
-                }
+            let (mut reply, mut ahead) = (call.next().await?, None);
+            if let Reply::Ahead(rows) = reply {
+                (reply, ahead) = (call.next().await?, Some(rows));
+            }
+            let Reply::Step(step) = reply else {
+                self.followed_rank = guard.followed_rank();
+                return Ok(reply);
             };
-            let answered = Self::split_round(tree, &mut guard, step, call, on_progress).await;
+            let range = match self.goal {
+                Goal::Range { lower, upper, .. } if ahead.is_some() => Some([lower, upper]),
+                _ => None,
+            };
+            let accepted =
+                Self::split_round(tree, &mut guard, step, range, call, on_progress).await;
             self.levels_left = Some(guard.allowance());
-            answered?;
+            if let (true, Some(rows)) = (accepted?, ahead) {
+                self.followed_rank = guard.followed_rank();
+                return Ok(Reply::Rows(rows));
+            }
             for (held, hint) in self.hints.iter_mut().zip(guard.hints().unwrap_or_default()) {
                 *held = Some(hint);
             }
@@ -145,13 +157,17 @@ impl Split {
     }
 
     /// One round. A frame that breaks a rule gets no answer at all.
+    ///
+    /// If a range's rows came `ahead`, that says which of its ends have an endpoint. The round then
+    /// says whether it has accepted those rows.
     async fn split_round(
         tree: RemoteTree<'_>,
         guard: &mut Guard,
         step: Step,
+        ahead: Option<[bool; 2]>,
         call: &mut Call,
         on_progress: OnProgress<'_>,
-    ) -> Result<()> {
+    ) -> Result<bool> {
         let opener = &tree.opened.opener;
         let orders = guard.begin_step(opener, &step)?;
         let learnt = guard.learnt(&step);
@@ -166,16 +182,17 @@ impl Split {
             Routes { orders: orders.into(), endpoints: endpoints.into(), slots: Bytes::new() };
         let (mut frame, mut done) = (step.labels, 0);
         loop {
-            let (slots, count) = guard.route(opener, &frame)?;
-            call.send(Request::Routes(Routes {
-                slots: slots.into(),
-                ..std::mem::take(&mut routes)
-            }));
+            let labels = open_runs(tree, call, &frame).await?;
+            let (slots, count) = guard.route(&frame, &labels)?;
+            let accepted =
+                ahead.is_some_and(|ends| guard.misses(ends, &step.nodes, &frame, &labels));
+            let answer = Routes { slots: slots.into(), ..std::mem::take(&mut routes) };
+            call.send(if accepted { Request::Accept(answer) } else { Request::Routes(answer) });
             call.link().count_labels(count);
             done += count;
             on_progress(Progress { phase: Phase::Split, done, total: Some(step.total) });
             if frame.last {
-                return Ok(());
+                return Ok(accepted);
             }
             call.link().pause().await;
             frame = call.answer::<Labels>().await?;
@@ -185,6 +202,17 @@ impl Split {
     fn levels(&self, tree: RemoteTree<'_>) -> u16 {
         self.levels_left.unwrap_or_else(|| limits::steps(tree.opened.settings.fanout))
     }
+}
+
+/// The plaintexts of each run of a frame.
+async fn open_runs(tree: RemoteTree<'_>, call: &Call, frame: &Labels) -> Result<Vec<Vec<Block>>> {
+    let mut runs = Vec::new();
+    for run in &frame.runs {
+        let workers = call.link().platform().workers();
+        let labels = tree.opened.opener.open_many_labels(tree.index, &run.labels, workers).await?;
+        runs.push(guard::to_blocks(&labels));
+    }
+    Ok(runs)
 }
 
 impl<'a> RemoteTree<'a> {

@@ -1,10 +1,11 @@
 //! One batch, applied exactly once however often it has to be sent.
 
 use super::convert;
-use crate::cipher::{Kept, Random, Resume, RowId, row_id_after};
+use crate::cipher::{Kept, Resume, RowId, row_id_after};
 use crate::client::link::rules::Receipt;
 use crate::client::view::check_generation;
-use crate::client::{Collection, Link, Opened};
+use crate::client::{Collection, Link, Opened, Platform};
+use crate::order::sort_positions;
 use crate::protocol::{Batch, Bytes, Positions, Request, Snapshot, Write, WriteId};
 use crate::schema::{PlainRows, Schema};
 use crate::{Error, Result, Retry, limits};
@@ -137,8 +138,8 @@ impl Job {
             });
         };
         let (mut passed, mut sent) = (passed.clone(), self.positions());
-        passed.sort_unstable();
-        sent.sort_unstable();
+        sort_positions(&mut passed);
+        sort_positions(&mut sent);
         // Each match uses up a position that was sent, so none can be passed over twice.
         let mut sent = sent.into_iter();
         let were_sent = passed.iter().all(|&position| sent.any(|other| other == position));
@@ -167,19 +168,18 @@ impl Job {
             None => collection.random().bytes()?,
         };
         let (mut failures, mut first, mut claimed) = (0, true, false);
-        let (mut epoch, mut sealed) = (None, None);
+        let (mut sealed_for, mut sealed) = (None::<Arc<Opened>>, None);
         loop {
             collection.catch_up_with_removals().await?;
             let opened = collection.opened();
-            if let Some(read_at) = self.read_at {
-                check_generation(read_at.generation, &opened)?;
-            }
-            if self.put {
-                collection.view().check_put(&self.changes.schema, &opened.schema)?;
+            if let Err(refusal) = self.check(collection, &opened) {
+                let Some(earlier) = sealed_for else { return Err(refusal) };
+                return Ok((earlier_receipt(link, &earlier, id).await?.ok_or(refusal)?, claimed));
             }
             // A retry sends the same bytes. Fresh tie-breaking bits would show which rows tie.
-            if epoch.replace(opened.target.epoch) != Some(opened.target.epoch) {
-                sealed = self.seal(&opened, collection.random())?;
+            let last = sealed_for.replace(opened.clone());
+            if last.is_none_or(|last| last.target.epoch != opened.target.epoch) {
+                sealed = self.seal(&opened, link.platform()).await?;
                 claimed |= sealed.is_none();
             }
             let (rows, deletes, memo) = match sealed.clone() {
@@ -211,23 +211,40 @@ impl Job {
         }
     }
 
+    /// Refuses to send the batch in an epoch that it was not made for.
+    fn check(&self, collection: &Collection, opened: &Opened) -> Result<()> {
+        if let Some(read_at) = self.read_at {
+            check_generation(read_at.generation, opened)?;
+        }
+        if self.put {
+            collection.view().check_put(&self.changes.schema, &opened.schema)?;
+        }
+        Ok(())
+    }
+
     /// Gives nothing if the batch would not fit a frame.
-    fn seal(&self, opened: &Opened, random: &dyn Random) -> Result<Option<(Batch, Positions)>> {
+    async fn seal(
+        &self,
+        opened: &Opened,
+        platform: &dyn Platform,
+    ) -> Result<Option<(Batch, Positions)>> {
         let Changes { schema, rows, .. } = &*self.changes;
         let positions = self.positions();
         let places = 0..self.order.len() as u32;
-        let seal = |rows: &PlainRows, order: &[u32]| {
+        let draft = |rows: &PlainRows, order: &[u32]| {
             let ids = Vec::from_iter(places.clone().map(|at| row_id_after(self.first_row_id, at)));
-            opened.sealer.seal_keeping(rows, order, Kept { ids: &ids, labels: &[] }, random)
+            opened.sealer.draft(rows, order, Kept { ids: &ids, labels: &[] }, platform.random())
         };
-        let batch = if rows.is_empty() {
-            Batch::default()
-        } else if schema.fields().len() == opened.schema.fields().len() {
-            seal(rows, &self.order)?
-        } else {
-            let rows = convert(schema, &opened.schema, rows.fetch(&self.order).into_iter())?;
-            seal(&rows, &Vec::from_iter(places.clone()))?
-        };
+        let mut batch = Batch::default();
+        if !rows.is_empty() {
+            let draft = if schema.fields().len() == opened.schema.fields().len() {
+                draft(rows, &self.order)?
+            } else {
+                let rows = convert(schema, &opened.schema, rows.fetch(&self.order).into_iter())?;
+                draft(&rows, &Vec::from_iter(places.clone()))?
+            };
+            batch = opened.sealer.seal_on(draft, platform.workers()).await;
+        }
         let bytes = batch.labels.len() + batch.rows.len() + positions.len() * POSITION_BYTES;
         Ok((bytes <= FRAME_ROOM).then(|| (batch, Positions::new(&positions))))
     }
@@ -260,19 +277,30 @@ pub(super) async fn claim(collection: &Collection, id: WriteId, memo: Bytes) -> 
     loop {
         collection.catch_up_with_removals().await?;
         let opened = collection.opened();
-        let write = Write {
-            target: opened.target.clone(),
-            id,
-            memo: Some(memo.clone()),
-            rows: Batch::default(),
-            deletes: Positions::default(),
-            forget: Vec::new(),
-        };
-        match attempt(link, Request::Write(write)).await {
+        match attempt(link, empty_write(&opened, id, Some(memo.clone()))).await {
             Ok(receipt) => return receipt.written.memo.ok_or_else(|| link.unexpected()),
             Err(error) => recover(collection, &opened, &mut failures, error).await?,
         }
     }
+}
+
+/// What a batch did, if it was stored before the epoch in which it was sent came to an end. The
+/// server answers a repeat under any epoch, and refuses all else under that one.
+async fn earlier_receipt(link: &Link, ended: &Opened, id: WriteId) -> Result<Option<Receipt>> {
+    let mut failures = 0;
+    loop {
+        link.count_round();
+        match attempt(link, empty_write(ended, id, None)).await {
+            Ok(receipt) => return Ok(Some(receipt)),
+            Err(error) if error.retry() == Retry::Reopen => return Ok(None),
+            Err(error) => link.retry(&mut failures, error).await?,
+        }
+    }
+}
+
+fn empty_write(opened: &Opened, id: WriteId, memo: Option<Bytes>) -> Request {
+    let (rows, deletes, forget) = Default::default();
+    Request::Write(Write { target: opened.target.clone(), id, memo, rows, deletes, forget })
 }
 
 async fn attempt(link: &Link, request: Request) -> Result<Receipt> {

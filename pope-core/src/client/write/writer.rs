@@ -7,6 +7,7 @@ use super::resumable::{Agreed, Resumable, shuffled};
 use crate::cipher::{Shuffle, row_id_after};
 use crate::client::key_set::keep_last_of_each_key;
 use crate::client::{Collection, OnProgress, Phase};
+use crate::order::sort_positions;
 use crate::schema::{PlainRows, Schema};
 use crate::{Code, Error, Result, limits};
 use std::mem;
@@ -175,7 +176,7 @@ impl Writer {
         }
         self.busy = false;
         let mut passed = mem::take(&mut self.pipeline.effect.passed);
-        passed.sort_unstable();
+        sort_positions(&mut passed);
         Ok(passed)
     }
 
@@ -350,7 +351,7 @@ impl Writer {
             (order, sizing, Some(names))
         } else if changes.rows.is_empty() {
             // Position order tells the server nothing, and packs best.
-            changes.positions.sort_unstable();
+            sort_positions(&mut changes.positions);
             ((0..count).collect(), self.plan.sizing, None)
         } else {
             let shuffle = Shuffle::new(changes.len(), collection.random())?;

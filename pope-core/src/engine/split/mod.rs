@@ -13,12 +13,14 @@
 //! 5. [`route::place_endpoints`] and [`route::move_entries`] follow the client's answers down.
 //! 6. [`Tree::rebalance`](crate::tree::Tree::rebalance), the paper's Rebalance, restores the shape.
 //!
-//! Search, in `engine/search.rs`, repeats the round until no target needs another.
+//! Search, in `engine/search.rs`, repeats the round until no target needs another. If a round is
+//! likely to be the last, [`ahead`] sends the result before it.
 //!
 //! Nothing is locked while the server waits, and entries stay in their buffer until they are
 //! answered for. So a client that goes quiet holds up nobody: another query streams the same pages,
 //! and the first answer counts.
 
+mod ahead;
 mod frontier;
 mod leaf;
 mod route;
@@ -26,14 +28,17 @@ mod stream;
 
 pub(super) use frontier::SplitTarget;
 
+use super::collection::Reading;
 use super::host::{Exchange, receive};
 use super::index::{Index, LockedTree};
 use super::lease::Lease;
+use super::plan::SearchPlan;
 use crate::protocol::{Node, Reply, Request, Step, malformed};
 use crate::store::Extent;
 use crate::sync::lock;
 use crate::tree::{Gap, Newer, Pins, View};
 use crate::{Result, limits};
+use ahead::Ahead;
 use frontier::{Frontier, PlannedNode};
 use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
@@ -41,6 +46,15 @@ use std::time::Duration;
 
 /// How long a client may take over one frame.
 const PATIENCE: Duration = Duration::from_secs(120);
+
+/// How a round has ended.
+pub(super) enum Round {
+    /// No target needed one.
+    Needless,
+    Answered,
+    /// The client has its result, from the rows that were sent ahead, and the call is over.
+    Accepted,
+}
 
 /// One query's way down a tree.
 pub(super) struct Descent<'a> {
@@ -70,15 +84,17 @@ impl<'a> Descent<'a> {
         Self { index, lease, generation, snapshot, frontier, pins, endpoints }
     }
 
-    /// Runs one round of Split towards these targets, and says whether there was one to run. It
-    /// takes the lock that they were chosen under, and gives one back: the same, if it ran none.
+    /// Runs one round of Split towards a plan's targets. It takes the lock that they were chosen
+    /// under, and gives one back: the same, if it ran none. With `ahead`, it may send rows from there.
     pub async fn split_round(
         &mut self,
         mut locked: LockedTree<'a>,
         newer: &Newer,
-        mut targets: Vec<SplitTarget>,
+        search: &SearchPlan,
+        ahead: Option<&Reading>,
         exchange: &mut dyn Exchange,
-    ) -> Result<(LockedTree<'a>, bool)> {
+    ) -> Result<(LockedTree<'a>, Round)> {
+        let mut targets = search.targets.clone();
         for target in &targets {
             let node = locked.tree().cover(target.gap);
             if (View { tree: locked.tree(), newer }).is_oversized(node) {
@@ -89,16 +105,20 @@ impl<'a> Descent<'a> {
         targets.retain(|target| view.needs_split(target.gap));
         let (restart, plan) = self.frontier.plan(view, &targets);
         if plan.is_empty() {
-            return Ok((locked, false));
+            return Ok((locked, Round::Needless));
         }
         self.pin(&plan);
-        let mut locked = self.ask_client(locked, restart, &plan, exchange).await?;
+        let ahead = match ahead {
+            Some(reading) => Ahead::find(reading, &mut locked, newer, search, &plan).await?,
+            None => None,
+        };
+        let (mut locked, round) = self.ask_client(locked, restart, &plan, ahead, exchange).await?;
         for node in plan.iter().filter_map(|planned| planned.source) {
             locked.tree_mut().rebalance(node);
         }
         locked.save_if_full(usize::MAX).await?;
         locked.page_out_if_full(&[]);
-        Ok((locked, true))
+        Ok((locked, round))
     }
 
     /// Keeps all that this query has ids of in memory.
@@ -117,8 +137,9 @@ impl<'a> Descent<'a> {
         mut locked: LockedTree<'a>,
         restart: bool,
         plan: &[PlannedNode],
+        ahead: Option<Ahead<'_>>,
         exchange: &mut dyn Exchange,
-    ) -> Result<LockedTree<'a>> {
+    ) -> Result<(LockedTree<'a>, Round)> {
         let context = self.index.context();
         let (mut queue, total) = stream::queue_pages(&mut locked, plan, self.snapshot);
         let (labels, mut sent) = stream::next_frame(&mut locked, &mut queue).await?;
@@ -138,6 +159,13 @@ impl<'a> Descent<'a> {
         sent.bytes += plan.iter().map(|planned| planned.pivots.len() + 16).sum::<usize>();
         drop(locked);
         context.count(|metrics| metrics.steps += 1);
+        let mut sent_ahead = false;
+        if let Some(ahead) = ahead.filter(|_| last)
+            && let Some(rows) = ahead.read().await?
+        {
+            exchange.send(rows).await?;
+            sent_ahead = true;
+        }
         exchange.send(Reply::Step(step)).await?;
 
         let mut unanswered = VecDeque::from([sent]);
@@ -152,10 +180,13 @@ impl<'a> Descent<'a> {
                 unanswered.push_back(sent);
                 exchange.send(Reply::Labels(labels)).await?;
             }
-            let (Request::Routes(routes), Some(sent)) =
-                (receive(exchange, &*context.host, PATIENCE).await?, unanswered.pop_front())
-            else {
-                return Err(malformed("answer"));
+            let answer = receive(exchange, &*context.host, PATIENCE).await?;
+            let (routes, round, sent) = match (answer, unanswered.pop_front()) {
+                (Request::Routes(routes), Some(sent)) => (routes, Round::Answered, sent),
+                (Request::Accept(routes), Some(sent)) if sent_ahead => {
+                    (routes, Round::Accepted, sent)
+                }
+                _ => return Err(malformed("answer")),
             };
             let mut locked = self.resume().await?;
             if std::mem::take(&mut first) {
@@ -165,7 +196,7 @@ impl<'a> Descent<'a> {
             }
             route::move_entries(&mut locked, &self.frontier, plan, sent, &routes.slots).await?;
             if last && unanswered.is_empty() {
-                return Ok(locked);
+                return Ok((locked, round));
             }
             locked.save_if_full(usize::MAX).await?;
             locked.page_out_if_full(&[]);

@@ -86,7 +86,12 @@ async fn a_follower_compares_no_labels_for_the_server() {
     wire.inject(id, &step.unwrap().1);
     sleep(100).await;
     assert_eq!(watch.ending(), Some(Code::Integrity));
-    assert!(!wire.requests().iter().any(|(_, request)| matches!(request, Request::Routes(_))));
+    assert!(
+        !wire
+            .requests()
+            .iter()
+            .any(|(_, request)| matches!(request, Request::Routes(_) | Request::Accept(_)))
+    );
 }
 
 #[tokio::test(start_paused = true)]
@@ -94,7 +99,7 @@ async fn a_server_that_keeps_failing_the_query_gets_a_bounded_number_of_descents
     let (wire, _db, collection) = numbers_client(&Pair::new(3)).await;
     insert_numbers(&collection, 0..100, 4).await.unwrap();
     wire.on_reply(|_, reply| {
-        if let Reply::Rows(_) = reply {
+        if let Reply::Rows(_) | Reply::Ahead(_) = reply {
             *reply = Reply::Failed((&Code::Conflict.error("no").with_retry(Retry::No)).into());
         }
         Verdict::Pass

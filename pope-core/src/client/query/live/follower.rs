@@ -47,7 +47,8 @@ impl Follower {
         with_labels: bool,
     ) -> Result<Update> {
         let Delta { to, more, deleted, inserted, batch, .. } = self.delta(Some(since)).await?;
-        let inserted = Found::open(&self.reader, Frame::of(&inserted, batch)?, seen, with_labels);
+        let inserted =
+            Found::open(&self.reader, Frame::of(&inserted, batch)?, seen, with_labels).await;
         let inserted = inserted.map_err(|error| self.reader.link().breach(error))?;
         let more = more || self.feed.has_delta(to);
         Ok(Update { to, more, deleted: deleted.parse()?, inserted })
