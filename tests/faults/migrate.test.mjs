@@ -1,10 +1,11 @@
-// SIGKILL at chosen points of a migration.
+// SIGKILL, and a lost acknowledgement, at chosen points of a migration.
 
 import assert from "node:assert/strict";
 import { test } from "node:test";
 import { connect } from "pope-wasm";
 import { command } from "../support/watch.mjs";
-import { key, serve } from "./support.mjs";
+import { dial, listen, parse } from "./frames.mjs";
+import { key, open, serve } from "./support.mjs";
 
 const ROWS = 30_000;
 const fieldsOf = (version) => ({ id: { type: "number" }, [`n${version}`]: { type: "number", index: true } });
@@ -35,4 +36,32 @@ test("migrations that the server dies in convert every row once", async (t) => {
   assert.deepEqual(await table.where("n3", {}).toArray(), expected);
   await server.stop();
   await command(server.data, "check");
+});
+
+test("an update whose acknowledgement is lost across a migration says that it was applied", async (t) => {
+  const server = await serve(t);
+  let [onWritten, cut] = [];
+  const relay = await listen(async (client) => {
+    client.pause();
+    const upstream = await dial(server.url);
+    client.on("message", (frame) => upstream.send(frame)).on("close", () => upstream.close());
+    upstream.on("message", (frame) => {
+      if (onWritten && parse("down", frame).kind === "Written") onWritten();
+      else client.send(frame);
+    });
+    cut = () => client.terminate();
+    client.resume();
+  });
+  t.after(() => relay.close());
+  const { table } = await open(t, relay.url);
+  await table.insert({ value: 1, note: "" });
+
+  const withheld = new Promise((resolve) => (onWritten = resolve));
+  const updated = table.scan().update(({ value }) => ({ value: value + 1 }));
+  await withheld;
+  onWritten = undefined;
+  await table.migrate({ fields: table.fields, row: (old) => ({ ...old, note: "migrated" }) });
+  cut();
+  const outcome = await updated.catch((error) => error.message);
+  assert.deepEqual([outcome, await table.scan().toArray()], [1, [{ value: 2, note: "migrated" }]]);
 });

@@ -14,7 +14,7 @@ use crate::protocol::{
 };
 use crate::store::page::PageWriter;
 use crate::store::{Append, Appended, Page, Receipt, format};
-use crate::{Result, limits};
+use crate::{Result, Retry, limits};
 use roaring::RoaringTreemap;
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
@@ -98,14 +98,32 @@ struct Keyed<'a> {
 impl Collection {
     async fn write(&self, write: &Write, kind: Kind<'_>) -> Result<Reply> {
         for _ in 0..TRIES {
-            if let Some(reply) = self.write_unless_fenced(write, kind).await? {
-                return Ok(reply);
+            match self.write_unless_fenced(write, kind).await {
+                Ok(Some(reply)) => return Ok(reply),
+                Ok(None) => {}
+                Err(error) if matches!(error.retry(), Retry::Reopen | Retry::Migrated) => {
+                    return self.earlier_outcome(write).await?.ok_or(error);
+                }
+                Err(error) => return Err(error),
             }
             // It waits with no lock held, since the rekey may need a fold to get through.
             self.context.host.sleep(Duration::from_millis(20)).await;
             self.history.refresh().await?;
         }
         Err(overtaken())
+    }
+
+    /// What a write under an outdated epoch did, if it is a repeat. Its client may be unable to
+    /// follow a migration, and must not take a write that was stored for one that was refused.
+    async fn earlier_outcome(&self, write: &Write) -> Result<Option<Reply>> {
+        let (written, none) = (Written { changed: 0, memo: None }, Positions::default());
+        let nothing = Outcome { written, passed: none.clone(), taken: none };
+        let append = self.append(write, &self.state(), &[], &[], &nothing);
+        // The store looks for a receipt before it tests this condition, which cannot hold.
+        match self.context.store.append(Append { if_deletes: Some(u64::MAX), ..append }).await? {
+            Appended::Repeated { outcome, .. } => Ok(Some(Outcome::decode(&outcome)?.into_reply())),
+            _ => Ok(None),
+        }
     }
 
     async fn write_unless_fenced(&self, write: &Write, kind: Kind<'_>) -> Result<Option<Reply>> {

@@ -229,3 +229,26 @@ async fn equal_values_keep_their_order_under_a_new_name_so_that_no_tie_shows() {
     assert!(before.len() == 40 && !before.is_sorted());
     assert_eq!(order(&renamed, "twice").await, before);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_insert_whose_acknowledgement_is_lost_across_a_migration_says_whether_it_was_stored() {
+    for reaches_server in [true, false] {
+        let pair = Pair::new(0);
+        let (wire, db, collection) = numbers_client(&pair).await;
+        let fate = if reaches_server { Verdict::Pass } else { Verdict::Drop };
+        wire.on_request(move |_, _| fate);
+        wire.on_reply(|_, _| Verdict::Drop);
+        let meanwhile = async {
+            sleep(10).await;
+            let other = numbers(&pair.connect().await).await;
+            migrate(&other, renamed_fields(), Some(DOUBLE)).await.unwrap();
+            wire.on_request(|_, _| Verdict::Pass);
+            wire.on_reply(|_, _| Verdict::Pass);
+            wire.cut();
+        };
+        let outcome = join(insert_one(&collection, 21), meanwhile).await.0;
+        let expected = if reaches_server { Ok(()) } else { Err(Code::SchemaMismatch) };
+        assert_eq!(outcome.map_err(|error| error.code()), expected);
+        assert_holds(&db, reaches_server.then_some(42)).await;
+    }
+}
