@@ -143,7 +143,8 @@ impl LockedTree<'_> {
 
     async fn read_nodes(&mut self, ids: Vec<u64>) -> Result<Vec<Bytes>> {
         let read = self.index.context().store.read_nodes(self.index.key, &ids).await?;
-        if read.nodes.iter().map(|(id, _)| id).ne(&ids) {
+        if !self.loaded().has_version(read.version) || read.nodes.iter().map(|(id, _)| id).ne(&ids)
+        {
             return Err(self.missing("index node", read.version));
         }
         Ok(read.nodes.into_iter().map(|(_, record)| record).collect())

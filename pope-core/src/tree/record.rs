@@ -215,6 +215,9 @@ impl Tree {
             None => format::unwrap(subtree.record, stored, "index node")?,
         };
         let (record, totals) = take_record(&mut &body[..])?;
+        // A server of format 1 replaces records under their ids, always with the root's. Any totals
+        // that are left below such a root may be out of date.
+        let totals = totals.filter(|_| subtree.totals.pivots > 0);
         self.check_record(record, totals, Some(subtree.totals))
     }
 

@@ -1,11 +1,13 @@
-//! What a checkpoint shows without being opened: its ids, its sizes and its order of writing.
+//! What a checkpoint shows without being opened: its ids, its sizes and its order of writing. And
+//! what is read from one that servers of both formats have written.
 
 use super::{Entries, ROOT, Seal, Sealing, Tree};
-use crate::protocol::{Bytes, Mark, TreeKey};
-use crate::store::Changes;
+use crate::protocol::{Bytes, Mark, TreeKey, to_bytes};
+use crate::store::{Changes, format};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
+use std::collections::HashMap;
 
 const WIDTH: usize = 32;
 const LEAVES: usize = 64;
@@ -92,4 +94,37 @@ fn neither_ids_nor_the_order_of_writing_and_freeing_follow_the_leaves() {
             assert!(if sealed { count < 8 } else { count == LEAVES - 1 }, "{count}");
         }
     }
+}
+
+#[test]
+fn totals_that_a_server_of_format_1_has_left_out_of_date_are_not_trusted() -> crate::Result<()> {
+    let mut tree = Tree::new(0, 4, WIDTH, None);
+    tree.watermark.rows = ROWS;
+    let last_leaf = |tree: &Tree| tree.walk(ROOT, 0).last().unwrap();
+    for first in (0..200).step_by(4) {
+        let leaf = last_leaf(&tree);
+        tree.give_list(leaf, &entries(&Vec::from_iter(first..first + 4)));
+        tree.rebalance(leaf);
+    }
+    let mut stored: HashMap<u64, Bytes> = save(&mut tree, 1).nodes.into_iter().collect();
+
+    // It rewrites the leaf's parent and the root in place, and nothing between them.
+    let leaf = last_leaf(&tree);
+    let path: Vec<_> = tree.path(leaf).collect();
+    assert!(path.len() > 3);
+    tree.push(leaf, &entries(&[500]), 0..1);
+    for node in [path[1], ROOT] {
+        let id = tree.subtree(node).record;
+        stored.insert(id, format::wrap(id, &[&to_bytes(&tree.record(node).0, 0)]));
+    }
+
+    let (mut tree, _) = Tree::load(&stored[&0], 0, 4, WIDTH, None)?;
+    assert!(tree.lacks_totals());
+    let absent = |tree: &Tree| tree.walk(ROOT, 0).find(|&node| tree.is_paged_out(node));
+    while let Some(node) = absent(&tree) {
+        tree.page_in(node, &stored[&tree.subtree(node).record])?;
+    }
+    tree.add_totals();
+    assert_eq!((tree.check(), tree.node(ROOT).count, tree.pivot_count()), (Ok(()), 1, 200));
+    Ok(())
 }
