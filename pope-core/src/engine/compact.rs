@@ -6,11 +6,11 @@ use super::errors::interrupted;
 use super::index::contain;
 use super::log::Log;
 use super::record::{Record, Retired};
+use super::trees::is_outmoded;
 use crate::Result;
 use crate::protocol::TreeRef;
 use crate::store::page::{LogPage, PAGE_BYTES, PAGE_SPAN, PageWriter};
 use crate::store::{Extent, Page, PageInfo};
-use crate::sync::lock;
 use roaring::RoaringTreemap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -146,11 +146,10 @@ impl Collection {
     /// sealed tree is swept by its next query. So is a clear one beside it, which would never count
     /// as idle if it were swept here.
     async fn sweep_trees(&self, record: &Record, head: Extent) -> Result<()> {
-        let current = &record.info.current;
+        let (current, stored) = (&record.info.current, self.context.store.trees(self.key).await?);
         for number in 0..current.settings.indexes() as u8 {
             let index = self.index(current.number, &current.settings, &TreeRef::clear(number))?;
-            let outmoded = lock(&self.clear_trees).contains_key(&index.key);
-            if !outmoded && index.exists().await? {
+            if !is_outmoded(index.key, &stored) && index.exists().await? {
                 let _lease = index.take_lease().await;
                 let sweep = async {
                     let mut locked = index.load().await?;

@@ -163,10 +163,8 @@ impl Collection {
         let (context, stored) = (&self.context, self.context.store.trees(self.key).await?);
         let earlier = lock(&self.clear_trees).clone();
         let mut watched = HashMap::new();
-        for &tree in stored.iter().filter(|tree| tree.epoch == epoch.number && !tree.is_sealed()) {
-            if !stored.iter().any(|other| other.is_sealed() && other.to_clear() == tree) {
-                continue;
-            }
+        let outmoded = |tree: &&TreeId| tree.epoch == epoch.number && is_outmoded(**tree, &stored);
+        for &tree in stored.iter().filter(outmoded) {
             // Only its version shows that another server is using it.
             let version = context.store.tree_version(tree).await?;
             let unchanged = earlier.get(&tree).filter(|(seen, _)| *seen == version);
@@ -182,6 +180,12 @@ impl Collection {
         *lock(&self.clear_trees) = watched;
         Ok(())
     }
+}
+
+/// Whether a tree is a stored clear one, with a sealed one of the same index beside it.
+pub(super) fn is_outmoded(tree: TreeId, stored: &[TreeId]) -> bool {
+    stored.contains(&tree)
+        && stored.iter().any(|other| other.is_sealed() && other.to_clear() == tree)
 }
 
 impl Context {

@@ -19,7 +19,7 @@ pub(super) use turn::Turns;
 
 use super::collection::Collection;
 use super::context::TRIES;
-use super::errors::{interrupted, rekeyed};
+use super::errors::interrupted;
 use super::history::State;
 use super::log::Log;
 use crate::protocol::{Mark, Settings};
@@ -112,11 +112,9 @@ impl KeyMap {
             Err(error) if error.code() == Code::Storage => {
                 // Pages are missing for a good reason if the epoch has ended.
                 self.log.history.refresh().await?;
-                return Err(if self.is_in_use(&self.log.history.state()) {
-                    error
-                } else {
-                    rekeyed()
-                });
+                let state = self.log.history.state();
+                let ended = !self.is_in_use(&state);
+                return Err(if ended { state.record.outdated(self.id.epoch) } else { error });
             }
             found => found?,
         };
@@ -166,7 +164,7 @@ impl KeyMap {
             };
             let end = match reach {
                 Reach::Head if state.record.info.current.number == self.id.epoch => state.head.rows,
-                Reach::Head => return Err(rekeyed()),
+                Reach::Head => return Err(state.record.outdated(self.id.epoch)),
                 Reach::Staged(rows) => rows,
             };
             if saving && loaded.recent.len() >= self.table_tokens() {
