@@ -51,6 +51,9 @@ pub struct Serve {
     /// The most that one collection's rows may take [default: no limit]
     #[arg(long, env = "POPE_QUOTA_MIB", value_name = "MIB")]
     pub quota_mib: Option<NonZeroU32>,
+    /// A write token creates no collection once its patterns cover this many [default: no limit]
+    #[arg(long, env = "POPE_MAX_COLLECTIONS", value_name = "N")]
+    pub max_collections: Option<NonZeroU32>,
     /// How long deleted rows stay for interrupted queries, before compaction erases them
     #[arg(long, env = "POPE_COMPACT_GRACE", value_name = "TIME", default_value = "5m", value_parser = seconds)]
     pub compact_grace: u64,

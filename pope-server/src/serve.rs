@@ -71,7 +71,8 @@ pub async fn serve(options: Serve) -> Result<()> {
         inbox_bytes: u64::from(options.inbox_mib.get()) << 20,
         ..Default::default()
     });
-    let limits = session::Options { rate: options.rate_limit };
+    let limits =
+        session::Options { rate: options.rate_limit, collections: options.max_collections };
     let server = Arc::new(Server {
         service: Service::new(engine.clone(), Arc::new(Tokio), authority, limits),
         engine: engine.clone(),

@@ -50,7 +50,7 @@ impl Engine {
         }
     }
 
-    pub(super) async fn create(
+    pub(crate) async fn create(
         &self,
         name: &str,
         id: CollectionId,

@@ -32,7 +32,7 @@ pub struct Options {
     pub require_tree_keys: bool,
     /// The bytes at which a collection's inbox takes no more.
     pub inbox_bytes: u64,
-    /// The most bytes of rows and labels in a collection.
+    /// The most bytes of rows and labels in a collection, and again of its receipts and deletes.
     pub quota_bytes: Option<u64>,
 }
 

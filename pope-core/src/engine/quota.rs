@@ -1,16 +1,31 @@
-//! The quota on the bytes of a collection's rows.
+//! The quota on the bytes of a collection's rows, and on what its writes leave behind.
 //!
-//! The store keeps no total. A server adds up the sizes of the log's pages as the log grows, which
-//! errs upwards as compaction erases rows. So it counts afresh before it refuses a write.
+//! The store keeps no totals. A server adds up the sizes of the log's pages as the log grows, which
+//! errs upwards as compaction erases rows, and those of receipts, which errs upwards as they are
+//! forgotten. So it counts afresh before it refuses a write.
 
 use super::collection::Collection;
-use crate::store::{Append, Appended, Extent, InboxChange, Lane};
+use crate::store::{Append, Appended, Extent, InboxChange, Lane, RECEIPT_BYTES};
 use crate::{Code, Error, Result};
+use std::time::Duration;
 
 const LISTED: usize = 8192;
+/// What a delete takes in its lane, for good.
+const DELETE_BYTES: u64 = 9;
+/// Rows gain their labels when they are folded, so folds may pass the quota by several inboxes.
+const FOLDED_INBOXES: u64 = 4;
+/// Receipts are counted afresh once this server has added this part of the quota, since other
+/// servers add them unseen.
+const RECOUNTS: u64 = 16;
+/// Writes that are refused again and again cause a count no more often than this.
+const RECOUNT_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 pub(super) struct Usage {
+    /// The bytes of receipts when they were last counted, and when that was.
+    receipts: Option<(u64, u64)>,
+    /// The bytes of the receipts that this server has let through since.
+    new_receipts: u64,
     /// The log of this epoch takes at most `bytes` below the position `end`.
     epoch: u32,
     end: u64,
@@ -24,21 +39,28 @@ pub(super) struct Usage {
 }
 
 impl Collection {
-    /// Appends, unless that would add rows past the quota. A fold may, since its rows have been
+    /// Appends, unless that would pass the quota. A fold may go further, since its rows have been
     /// acknowledged and every query needs them. Deposits are refused in its place.
     pub(super) async fn append_within_quota(&self, append: Append) -> Result<Appended> {
-        let logged: u64 = append.rows.iter().map(|page| page.info().bytes).sum();
-        let added = match &append.inbox {
-            None => logged,
-            Some(InboxChange::Put { deposit, .. }) => deposit.data.len() as u64,
-            Some(InboxChange::Take(_)) => 0,
-        };
-        let Some(quota) = self.context.options.quota_bytes.filter(|_| added > 0) else {
+        let options = &self.context.options;
+        let Some(quota) = options.quota_bytes else {
             return self.context.store.append(append).await;
         };
+        if !self.reserve_receipt(&append, quota).await? {
+            return self.refuse(append, too_many_writes(quota)).await;
+        }
+        let logged: u64 = append.rows.iter().map(|page| page.info().bytes).sum();
+        let (added, most) = match &append.inbox {
+            None => (logged, quota),
+            Some(InboxChange::Put { deposit, .. }) => (deposit.data.len() as u64, quota),
+            Some(InboxChange::Take(_)) => (logged, quota + FOLDED_INBOXES * options.inbox_bytes),
+        };
+        if added == 0 {
+            return self.context.store.append(append).await;
+        }
         let (epoch, count) = (append.epoch, append.head_after(Extent::default()).rows);
-        if !self.reserve(epoch, added, quota).await? {
-            return self.refuse(append, quota).await;
+        if !self.reserve(epoch, added, most).await? {
+            return self.refuse(append, full(quota)).await;
         }
         let outcome = self.context.store.append(append).await;
         let mut usage = self.usage.lock().await;
@@ -50,6 +72,36 @@ impl Collection {
             }
         }
         outcome
+    }
+
+    /// Says whether the write's receipt fits. Receipts and the lane of deletes have a quota of their
+    /// own. A delete or a fold with a receipt in proportion always fits, since there are no more
+    /// of those than rows that have been let in.
+    async fn reserve_receipt(&self, append: &Append, quota: u64) -> Result<bool> {
+        let added = RECEIPT_BYTES + append.receipt.outcome.len() as u64;
+        let taken = match &append.inbox {
+            Some(InboxChange::Take(span)) => span.to - span.from,
+            _ if append.rows.is_empty() => append.head_after(Extent::default()).deletes,
+            _ => 0,
+        };
+        let exempt = added <= taken.saturating_mul(4 * RECEIPT_BYTES);
+        let usage = &mut *self.usage.lock().await;
+        let deletes = self.state().head.deletes * DELETE_BYTES;
+        let fits = |counted, new| exempt || counted + new + deletes + added <= quota;
+        let new = usage.new_receipts;
+        let counted = match usage.receipts {
+            Some((counted, _)) if new < quota / RECOUNTS && fits(counted, new) => counted,
+            Some((counted, at)) if new == 0 && self.context.age(at) < RECOUNT_AFTER => counted,
+            _ => {
+                let counted = self.context.store.receipt_bytes(self.key).await?;
+                (usage.receipts, usage.new_receipts) =
+                    (Some((counted, self.context.host.now())), 0);
+                counted
+            }
+        };
+        let fits = fits(counted, usage.new_receipts);
+        usage.new_receipts += if fits { added } else { 0 };
+        Ok(fits)
     }
 
     async fn reserve(&self, epoch: u32, added: u64, quota: u64) -> Result<bool> {
@@ -84,10 +136,10 @@ impl Collection {
 
     /// A repeat of a write that is already stored must still succeed. So this looks for its
     /// receipt, with an append whose condition cannot hold.
-    async fn refuse(&self, append: Append, quota: u64) -> Result<Appended> {
+    async fn refuse(&self, append: Append, refusal: Error) -> Result<Appended> {
         let look = Append { if_deletes: Some(u64::MAX), rows: Vec::new(), ..append };
         match self.context.store.append(look).await? {
-            Appended::Stale => Err(full(quota)),
+            Appended::Stale => Err(refusal),
             repeated => Ok(repeated),
         }
     }
@@ -97,6 +149,14 @@ fn full(quota: u64) -> Error {
     Code::TooLarge.error(format!(
         "this write would take the collection past its quota of {} MiB; delete rows, which frees \
          their room once the server has erased them, or raise the server's --quota-mib",
+        quota >> 20
+    ))
+}
+
+fn too_many_writes(quota: u64) -> Error {
+    Code::TooLarge.error(format!(
+        "the collection's receipts of writes and list of deletes have reached their quota of {} \
+         MiB; receipts without an id expire after a day, or raise the server's --quota-mib",
         quota >> 20
     ))
 }

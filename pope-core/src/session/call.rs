@@ -1,9 +1,10 @@
 //! One call: its task, and its two directions.
 
+use super::access::Role;
 use super::budget::Room;
 use super::connection::Connection;
 use super::limits::SMALL_FRAME_BYTES;
-use super::state::{OpenCall, Outgoing, State, busy};
+use super::state::{Login, OpenCall, Outgoing, State, busy};
 use crate::engine::Exchange;
 use crate::limits::INDEXES;
 use crate::protocol::{self, CallId, NAMES, Reply, Request, Rows};
@@ -46,7 +47,41 @@ impl Call {
             return self.send(names).await;
         }
         let engine = self.connection.service.engine.clone();
+        if let Some(most) = self.connection.service.options.collections
+            && let Request::Create { name, id, settings, header } = request
+        {
+            let creating = self.connection.service.creating.lock().await;
+            self.check_room(&name, most.get() as usize).await?;
+            let created = engine.create(&name, id, settings, header).await?;
+            drop(creating);
+            return self.send(Reply::Collection(created)).await;
+        }
         engine.serve(request, self).await
+    }
+
+    /// Refuses a new collection to a token that covers the most already, unless it is an admin's.
+    async fn check_room(&self, name: &str, most: usize) -> Result<()> {
+        let is_admin = |login: &Login| login.grant.roles.contains(&Role::Admin);
+        if self.connection.state().login.as_ref().is_some_and(is_admin) {
+            return Ok(());
+        }
+        let (mut count, mut after) = (0, Some(String::new()));
+        while let Some(from) = after
+            && let Reply::Names { mut names, more } = self.list(from).await?
+        {
+            if names.iter().any(|other| other == name) {
+                return Ok(());
+            }
+            count += names.len();
+            after = names.pop().filter(|_| more);
+        }
+        if count < most {
+            return Ok(());
+        }
+        Err(Code::TooLarge.error(format!(
+            "the token covers {count} collections, and may create no more; have an admin drop or \
+             create one, or raise the server's --max-collections"
+        )))
     }
 
     async fn list(&self, mut after: String) -> Result<Reply> {

@@ -34,6 +34,8 @@ use std::sync::{Arc, Mutex};
 pub struct Options {
     /// The calls that one connection may open in a second. By default, any number.
     pub rate: Option<NonZeroU32>,
+    /// Only an admin may create a collection once a token covers this many.
+    pub collections: Option<NonZeroU32>,
 }
 
 /// What all of a server's sessions share.
@@ -47,6 +49,8 @@ pub struct Service {
     calls: Arc<Budget>,
     follows: Arc<Budget>,
     unsent: Arc<Budget>,
+    /// Held from counting a token's collections until it has created one.
+    creating: async_lock::Mutex<()>,
     draining: AtomicBool,
     opened: AtomicU64,
     running: AtomicU64,
@@ -83,6 +87,7 @@ impl Service {
             calls: Budget::new(CALL_BYTES[1]),
             follows: Budget::new(limits::FOLLOW_BYTES),
             unsent: Budget::new(limits::UNSENT_BYTES),
+            creating: async_lock::Mutex::new(()),
             draining: AtomicBool::new(false),
             opened: AtomicU64::new(0),
             running: AtomicU64::new(0),

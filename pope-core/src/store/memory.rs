@@ -4,7 +4,7 @@ use super::{
     Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Lane, Latest, LeaseQueue,
     LeaseStep, Leases, Page, PageInfo, Receipt, Removal, Store, TreeId, async_trait,
 };
-use super::{Inbox, InboxChange, deposits_within};
+use super::{Inbox, InboxChange, RECEIPT_BYTES, deposits_within};
 use crate::protocol::{Bytes, Mark, WriteId};
 use crate::sync::lock;
 use crate::{Code, Result};
@@ -257,6 +257,12 @@ impl Store for MemoryStore {
         let Some(inbox) = state.inboxes.get(&key) else { return Ok(Inbox::default()) };
         let later = inbox.deposits.iter().filter(|(stop, _)| *stop > from).cloned().map(Ok);
         deposits_within(budget, later).map(|deposits| Inbox { deposits, ..*inbox })
+    }
+
+    async fn receipt_bytes(&self, key: CollectionKey) -> Result<u64> {
+        let state = self.state()?;
+        let own = state.receipts.iter().filter(|((collection, _), _)| *collection == key);
+        Ok(own.map(|(_, receipt)| RECEIPT_BYTES + receipt.outcome.len() as u64).sum())
     }
 
     async fn removals(&self, key: CollectionKey, from: u64, limit: usize) -> Result<Vec<Removal>> {

@@ -179,6 +179,9 @@ pub struct Receipt {
     pub expires: Option<u64>,
 }
 
+/// What a receipt counts as, beside its outcome.
+pub const RECEIPT_BYTES: u64 = 64;
+
 /// The outcome of an [`Append`], in the order that a store checks for them.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Appended {
@@ -300,6 +303,9 @@ pub trait Store: Send + Sync + 'static {
 
     /// Appends to the log, at positions in commit order. Concurrent appends should share a commit.
     async fn append(&self, append: Append) -> Result<Appended>;
+
+    /// The size of a collection's receipts: their outcomes, and [`RECEIPT_BYTES`] for each.
+    async fn receipt_bytes(&self, key: CollectionKey) -> Result<u64>;
 
     /// A collection's inbox, with those deposits that end after `from`, in order, as far as
     /// [`deposits_within`] takes them.

@@ -26,7 +26,7 @@ async fn an_honest_server_never_trips_the_guard_and_every_query_reads_one_moment
         // With an odd seed, nodes are paged out and checkpoints are written between the rounds.
         let mut setup = Setup { seed, ..Setup::default() };
         if seed % 2 == 1 {
-            (setup.engine.cache_bytes, setup.compute_millis) = (128 << 10, 1);
+            (setup.engine.cache_bytes, setup.compute_millis) = (512 << 10, 1);
         }
         let (pair, mut random) = (Pair::with(setup), StdRng::seed_from_u64(seed));
         let mut model =

@@ -283,7 +283,7 @@ async fn a_frame_that_breaks_the_rules_ends_the_connection_for_good() {
 
 #[tokio::test(start_paused = true)]
 async fn a_rate_limit_is_waited_out_briefly_and_then_reported() {
-    let session = session::Options { rate: std::num::NonZeroU32::new(10) };
+    let session = session::Options { rate: std::num::NonZeroU32::new(10), ..Default::default() };
     let db = Pair::with(Setup { session, ..Setup::default() }).connect().await;
     let collection = numbers(&db).await;
     for n in 0..50 {

@@ -2,8 +2,8 @@
 
 use crate::support::*;
 use pope_core::cipher::Access;
-use pope_core::client::Collection;
-use pope_core::protocol::{Positions, Reply, Request, Write};
+use pope_core::client::{Collection, Database};
+use pope_core::protocol::{BatchBuilder, Positions, Reply, Request, SealedRow, Write};
 use pope_core::store::{Lane, MemoryStore, Store};
 use pope_core::{Code, engine};
 use std::sync::Arc;
@@ -104,4 +104,70 @@ async fn acknowledged_deposits_are_folded_past_the_quota_and_further_ones_refuse
     assert_eq!(rows_in(&owner).await.unwrap(), 150);
     assert_eq!((fill(&device, 150).await, fill(&owner, 150).await), (150, 150));
     assert_eq!(rows_in(&owner).await.unwrap(), 150);
+}
+
+/// Sends writes under new ids until one is refused for what writes leave behind.
+async fn until_refused(dbs: &[&Database], write: impl Fn(u64) -> Write) -> u64 {
+    for number in 1..100_000u64 {
+        let write = Write { id: (u128::from(number) << 64).to_le_bytes(), ..write(number) };
+        let db = dbs[number as usize % dbs.len()];
+        if let Err(error) = db.link().request(Request::Write(write)).await {
+            assert_eq!(error.code(), Code::TooLarge);
+            assert!(error.message().contains("receipts of writes"), "{error}");
+            return number;
+        }
+    }
+    panic!("nothing was refused")
+}
+
+#[tokio::test(start_paused = true)]
+async fn writes_without_rows_are_bounded_and_deletes_still_work() {
+    let store = Arc::new(MemoryStore::shared());
+    let (one, other) = (limited(&store, 0), limited(&store, 1));
+    let ((wire, db, collection), there) = (numbers_client(&one).await, other.connect().await);
+    wire.record();
+    insert_numbers(&collection, 0..100, 10).await.unwrap();
+    let empty = Write { rows: Default::default(), ..sent_writes(&wire).remove(0) };
+    let within_quota = async || {
+        let bytes = store.receipt_bytes(1).await.unwrap();
+        assert!((QUOTA * 7 / 8..QUOTA * 9 / 8).contains(&bytes), "{bytes}");
+    };
+
+    // Each of these deletes one row, and its receipt lists all the others that it named.
+    let named = |row| Positions::new(&Vec::from_iter([row].into_iter().chain(1000..61_000)));
+    let delete = |number| Write { deletes: named(number - 1), ..empty.clone() };
+    let deleted = until_refused(&[&db], delete).await - 1;
+    within_quota().await;
+    sleep(25 * 3600 * 1000).await;
+    one.engine().compact("numbers", false).await.unwrap();
+
+    let memo = Some(vec![0; 64].into());
+    until_refused(&[&db, &there], |_| Write { memo: memo.clone(), ..empty.clone() }).await;
+    within_quota().await;
+    let deletes = Positions::new(&[deleted]);
+    db.link().request(Request::Write(Write { id: [1; 16], deletes, ..empty })).await.unwrap();
+    assert_eq!(rows_in(&collection).await.unwrap(), 99 - deleted);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_fold_cannot_bring_in_any_number_of_bytes() {
+    let mut setup = Setup::default();
+    (setup.engine.quota_bytes, setup.engine.inbox_bytes) = (Some(QUOTA), QUOTA / 4);
+    let pair = Pair::with(setup);
+    let (wire, _db, owner) = numbers_client(&pair).await;
+    let (_wire, _, device) = join(&pair, &owner, "device", Access::WriteOnly).await;
+    insert_numbers(&device, 0..3, 10).await.unwrap();
+    wire.on_request(|_, request| {
+        if let Request::Fold { write, .. } = request {
+            let mut rows = BatchBuilder::default();
+            for labels in write.rows.labels.chunks(write.rows.labels.len() / 3) {
+                rows.push(SealedRow { labels, sealed: &vec![0; 800_000] });
+            }
+            write.rows = rows.finish();
+        }
+        Verdict::Pass
+    });
+    assert_eq!(failure(rows_in(&owner).await).code(), Code::TooLarge);
+    wire.on_request(|_, _| Verdict::Pass);
+    assert_eq!(rows_in(&owner).await.unwrap(), 3);
 }

@@ -204,3 +204,25 @@ async fn a_watch_goes_on_through_renewals_and_stops_with_its_rights() {
     let [forbidden, expired] = [Code::Forbidden, Code::Unauthorized].map(Some);
     assert_eq!(ends, [(21, None), (4, forbidden), (6, expired), (0, forbidden)]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn only_an_admin_creates_more_than_the_most_collections() {
+    let mut setup = Setup { authority: Arc::new(Trusting), ..Setup::default() };
+    setup.session.collections = 3.try_into().ok();
+    let (pair, fields) = (Pair::with(setup), definition(numbered_fields(), None));
+    let (wire, admin) = (pair.wire(), pair.wire().connect(fixed("admin never")).await.unwrap());
+    let writer = wire.connect(fixed("write never")).await.unwrap();
+    wire.record();
+    let create = async |name| writer.collection(name, Some(&fields), None).await.map(drop);
+    let outcomes = futures_util::future::join_all(["a", "b", "c", "d", "e"].map(create)).await;
+    let refusals: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();
+    assert_eq!(refusals.len(), 2);
+    for error in refusals {
+        assert!(error.code() == Code::TooLarge && error.message().contains("--max-collections"));
+    }
+    let mut requests = wire.requests().into_iter().map(|(_, request)| request);
+    let repeat = requests.find(|request| matches!(request, Request::Create { .. })).unwrap();
+    writer.link().request(repeat).await.unwrap();
+    admin.collection("f", Some(&fields), None).await.unwrap();
+    create("f").await.unwrap();
+}

@@ -6,7 +6,7 @@ use pope_core::Result;
 use pope_core::protocol::{Bytes, Mark};
 use pope_core::store::{
     Append, Appended, Changes, Checkpoint, CollectionKey, Extent, Lane, LeaseQueue, LeaseStep,
-    Leases, MemoryStore, Page, Receipt, Removal, Store, TreeId,
+    Leases, MemoryStore, Page, RECEIPT_BYTES, Receipt, Removal, Store, TreeId,
 };
 use std::sync::Arc;
 
@@ -209,7 +209,9 @@ async fn an_append_is_repeated_stale_or_done(store: &dyn Store) -> Result<()> {
         receipt: Receipt { outcome: "memo".into(), expires: None },
         ..append(key, 3, vec![])
     };
+    let before = store.receipt_bytes(key).await?;
     assert_eq!(unmarked(store.append(lasting.clone()).await?), done(10, 4));
+    assert_eq!(store.receipt_bytes(key).await?, before + RECEIPT_BYTES + 4);
     store
         .append(Append { forget: vec![write(1).id, lasting.id], ..append(key, 4, vec![]) })
         .await?;
@@ -501,6 +503,8 @@ async fn random_call(
         }
         85..97 => show(&(
             store.read_tree(tree).await?,
+            store.read_nodes(tree, &[5, few, 0]).await?,
+            store.receipt_bytes(key).await?,
             store.read_buffers(tree, &Vec::from_iter(0..step)).await?,
         )),
         97 => show(&store.prune(key, 1, &[], 2000, ANY).await?),

@@ -114,7 +114,7 @@ async fn a_connection_follows_a_stated_number_of_collections_and_still_serves_ca
 
 #[tokio::test(start_paused = true)]
 async fn a_watch_of_a_busy_collection_leaves_room_under_a_rate_limit() {
-    let session = session::Options { rate: 10.try_into().ok() };
+    let session = session::Options { rate: 10.try_into().ok(), ..Default::default() };
     let pair = Pair::with(Setup { session, ..Setup::default() });
     let (_, db, followed) = numbers_client(&pair).await;
     let watch = Observer::watch(&everything(&followed), |_| true);

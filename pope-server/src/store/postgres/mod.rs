@@ -36,7 +36,7 @@ use pool::{BARRIER, Pool, Sql, report};
 use pope_core::protocol::{Bytes, Mark};
 use pope_core::store::{
     Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Inbox, Lane, Latest, LeaseQueue,
-    LeaseStep, Leases, Page, PageInfo, Removal, Store, TreeId, async_trait,
+    LeaseStep, Leases, Page, PageInfo, RECEIPT_BYTES, Removal, Store, TreeId, async_trait,
 };
 use pope_core::{Code, Error, Result, Retry};
 use std::ops::Range;
@@ -53,6 +53,11 @@ const PROBE_LIFE: Duration = Duration::from_millis(500);
 const NAMES: Sql = Sql::idempotent(
     "SELECT name FROM pope_collections WHERE name > $1 AND name < '~' ORDER BY name LIMIT $2",
 );
+const RECEIPTS_SIZE: Sql = Sql::idempotent(
+    "SELECT coalesce(sum($2::int8 + octet_length(outcome)), 0)::int8 FROM pope_receipts WHERE collection = $1
+       AND EXISTS (SELECT FROM pope_collections WHERE collection = $1 AND name IS NOT NULL)",
+)
+.slow();
 const ENTRY: Sql = Sql::idempotent(
     "SELECT version, rows, deletes, branch, collection, record, confirmed FROM pope_collections
      WHERE name = $1",
@@ -166,6 +171,11 @@ impl Store for PostgresStore {
 
     async fn inbox(&self, key: CollectionKey, from: u64, budget: usize) -> Result<Inbox> {
         self.read_inbox(key, from, budget).await
+    }
+
+    async fn receipt_bytes(&self, key: CollectionKey) -> Result<u64> {
+        let rows = self.pool.query(key, RECEIPTS_SIZE, &[&signed(RECEIPT_BYTES)]).await?;
+        rows.first().map_or(Ok(0), |row| unsigned(row, 0))
     }
 
     async fn removals(&self, key: CollectionKey, from: u64, limit: usize) -> Result<Vec<Removal>> {

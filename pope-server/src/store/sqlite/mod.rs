@@ -199,6 +199,10 @@ impl Store for SqliteStore {
             .await
     }
 
+    async fn receipt_bytes(&self, key: CollectionKey) -> Result<u64> {
+        self.read(move |db| tables::receipt_bytes(db, key)).await
+    }
+
     async fn removals(&self, key: CollectionKey, from: u64, limit: usize) -> Result<Vec<Removal>> {
         self.read(move |db| history::removals(db, tables::receipts_shelf(db, key)?, from, limit))
             .await

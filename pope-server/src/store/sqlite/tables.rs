@@ -7,7 +7,7 @@ use super::staging;
 use pope_core::protocol::{Bytes, Mark, WriteId};
 use pope_core::store::{
     Append, Appended, Changes, Checkpoint, CollectionKey, Entry, Extent, Inbox, Lane, Latest, Page,
-    PageInfo, Removal, TreeId,
+    PageInfo, RECEIPT_BYTES, Removal, TreeId,
 };
 use rusqlite::{Connection, OptionalExtension, Row, params};
 use std::ops::Range;
@@ -181,6 +181,11 @@ pub fn add_deposits(db: &Connection, key: CollectionKey, deposits: &Inbox) -> Sq
 /// The shelf of a collection's receipts, removals and deposits, if it has been written to.
 pub fn receipts_shelf(db: &Connection, key: CollectionKey) -> Sql<Option<i64>> {
     ShelfKey::receipts(key).shelf(db)
+}
+
+pub fn receipt_bytes(db: &Connection, key: CollectionKey) -> Sql<u64> {
+    let sql = "SELECT coalesce(sum(? + length(outcome)), 0) FROM receipts WHERE shelf = ?";
+    Ok(first(db, sql, (RECEIPT_BYTES, receipts_shelf(db, key)?), |row| row.get(0))?.unwrap_or(0))
 }
 
 /// Stores pages `offset` further on, and gives the position after them.
