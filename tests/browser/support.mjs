@@ -12,7 +12,7 @@ import { startServer } from "../support/server.mjs";
 
 export const SITE = fileURLToPath(new URL("../../www/dist", import.meta.url));
 
-const PATIENCE_MS = Number(process.env.POPE_PATIENCE_MS ?? 60_000);
+const PATIENCE_MS = 60_000;
 
 /** One browser for the file. The function that it gives starts a server and a fresh profile for a test. */
 export function useDashboard() {
