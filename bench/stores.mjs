@@ -1,5 +1,6 @@
 // The paper's workload on each store, the cost of slow objects, and what servers that share an index discard.
-// Run `node bench/stores.mjs [ROWS]` after `npm run build`. It starts PostgreSQL and SeaweedFS on loopback.
+// Run `node bench/stores.mjs [ROWS] [rates|cold|sharing]` after `npm run build`. It starts PostgreSQL and SeaweedFS
+// on loopback.
 
 import assert from "node:assert/strict";
 import { connect, Key } from "pope-wasm";
@@ -13,9 +14,11 @@ import { runPope } from "./lib/pope.mjs";
 import { digest, rowsBetween, workload } from "./lib/workload.mjs";
 
 const ROWS = Number(process.argv[2] ?? 1_000_000);
+const PART = process.argv[3];
 const RUNS = 3;
-const DELAY_MS = 20;
-const COLD_QUERIES = 15;
+/** Long, so that it stands out from the noise of a query that takes a second. */
+const DELAY_MS = 400;
+const COLD_QUERIES = 5;
 
 const [postgres, seaweed, key] = await Promise.all([startPostgres(), startSeaweed(), Key.generate()]);
 const bunched = workload({ rows: ROWS, pattern: "bunched" });
@@ -86,9 +89,9 @@ async function coldObjects() {
   let asked = 0;
 
   /** Times queries of 100 rows, each on a server that has just started, with and without the delay in turn. */
-  async function compare(/** @type {string} */ index, /** @type {number} */ count, prepare = async () => {}) {
+  async function compare(/** @type {string} */ index, prepare = async () => {}) {
     const times = [0, DELAY_MS].map(() => /** @type {number[]} */ ([]));
-    for (let query = 0; query < 2 * count; query++) {
+    for (let query = 0; query < 2 * COLD_QUERIES; query++) {
       await prepare();
       await server.restart();
       await client.collection.count();
@@ -103,10 +106,10 @@ async function coldObjects() {
     return { index, "ms without": short(without), "ms with": short(delayed), "extra, in delays": extra };
   }
 
-  const unsorted = await compare("never queried", RUNS, async () => void (await succeeds(direct, "reindex")));
+  const unsorted = await compare("never queried", async () => void (await succeeds(direct, "reindex")));
   for (const at of bunched.queries.keys()) await ask(client, at);
   console.log(`A query of 100 rows on cold objects, with ${DELAY_MS} ms added to each read`);
-  console.table([await compare(`after ${bunched.queries.length} queries`, COLD_QUERIES), unsorted]);
+  console.table([await compare(`after ${bunched.queries.length} queries`), unsorted]);
 
   await server.stop();
   await database.sql("VACUUM FULL");
@@ -142,12 +145,16 @@ async function sharing(pattern, count, together) {
   return { pattern, "queries a second": short((1000 * queries.length) / elapsed), pivots, discarded };
 }
 
-await rates();
-await coldObjects();
-const shared = [
-  await sharing("one server", 1, true),
-  await sharing("three servers, at once", 3, true),
-  await sharing("three servers, in rotation", 3, false),
-];
-console.log("Three clients refining one index");
-console.table(shared);
+async function sharedIndex() {
+  const shared = [
+    await sharing("one server", 1, true),
+    await sharing("three servers, at once", 3, true),
+    await sharing("three servers, in rotation", 3, false),
+  ];
+  console.log("Three clients refining one index");
+  console.table(shared);
+}
+
+for (const [name, part] of Object.entries({ rates, cold: coldObjects, sharing: sharedIndex })) {
+  if (name === (PART ?? name)) await part();
+}
