@@ -8,12 +8,13 @@ import path from "node:path";
 import { test } from "node:test";
 import tls from "node:tls";
 import { promisify } from "node:util";
-import { brotliDecompressSync } from "node:zlib";
 import { connect, Key } from "pope-wasm";
 import { inRoot } from "../../scripts/lib/process.mjs";
 import { httpUrlOf, spawnServer } from "../../scripts/lib/server.mjs";
 import { postgres as postgresPrograms } from "../../scripts/lib/tools.mjs";
+import { frozen } from "../faults/frozen/files.mjs";
 import { readTypes } from "../faults/frozen/v1/contents.mjs";
+import { parseKeys, readAll } from "../faults/frozen/v2/contents.mjs";
 import { serverBinary, startServer, tempFolder } from "../support/server.mjs";
 import { certificates } from "./support/certificates.mjs";
 import { succeeds } from "./support/commands.mjs";
@@ -25,7 +26,6 @@ import { agrees, open, rowsOf } from "./support/servers.mjs";
 const [postgres, seaweed, programs] = await Promise.all([startPostgres(), startSeaweed(), postgresPrograms()]);
 const key = await Key.generate();
 const read = (file) => fs.readFileSync(inRoot(file), "utf8");
-const frozen = (name) => fs.readFileSync(inRoot(`tests/faults/frozen/v1/${name}`));
 const newPath = () => path.join(tempFolder(), "new");
 
 const bin = tempFolder();
@@ -81,17 +81,28 @@ for (const [name, newStore] of Object.entries(stores)) {
   test(`${name} of format 1 is upgraded`, async (t) => {
     const env = { ...(await newStore()), BACKUP: newPath(), NEW_BINARY: serverBinary };
     fs.mkdirSync(env.POPE_DATA);
-    fs.writeFileSync(path.join(env.POPE_DATA, "pope.db"), brotliDecompressSync(frozen("pope.db.br")));
+    fs.writeFileSync(path.join(env.POPE_DATA, "pope.db"), frozen(1, "pope.db.br"));
     if (env.POPE_DATABASE) {
       await succeeds(env, "copy");
       await postgres.revertToFormat1(env.POPE_DATABASE.split("/").at(-1));
     }
     assert.match(await follow("**Upgrade**", env), /types: ok, 17 rows/);
     const server = await serve(t, env);
-    const secret = await Key.parse(JSON.parse(frozen("secrets.json")).key);
+    const secret = await Key.parse(JSON.parse(frozen(1, "secrets.json")).key);
     const db = await connect(server.url, { key: secret, token: server.token("read") });
     t.after(() => db.close());
     await readTypes(db);
+  });
+
+  test(`${name} serves the frozen data of format 2`, async (t) => {
+    const env = await newStore();
+    fs.mkdirSync(env.POPE_DATA);
+    fs.writeFileSync(path.join(env.POPE_DATA, "pope.db"), frozen(2, "pope.db.br"));
+    if (env.POPE_DATABASE) await succeeds(env, "copy");
+    const [server, keys] = [await serve(t, env), await parseKeys(JSON.parse(frozen(2, "secrets.json")).keys)];
+    const db = await connect(server.url, { key: keys.key, token: server.token("admin") });
+    t.after(() => db.close());
+    await readAll(db, keys);
   });
 
   test(`a server on ${name} takes a renewed certificate`, async (t) => {

@@ -3,11 +3,31 @@
 import { once } from "node:events";
 import { WebSocket, WebSocketServer } from "ws";
 
-/** Kinds of message, by tag. */
-export const KINDS = {
-  up: "Hello Cancel More Routes Ping List Open Create Drop Write Search Scan Leakage ChangeHeader Rekey".split(" "),
-  down: "Failed Welcome Done Names Collection Written Step Labels Rows Leakage Staged".split(" "),
-};
+/** The kinds of message that each version added, by tag. */
+const ADDED = [
+  {
+    up: "Hello Cancel More Routes Ping List Open Create Drop Write Search Scan Leakage ChangeHeader Rekey",
+    down: "Failed Welcome Done Names Collection Written Step Labels Rows Leakage Staged",
+  },
+  {
+    up: "Successors CatchUp Fetch Change Follow Put Lookup Admit ChangeMembers Deposit Pending Collect Fold",
+    down: "Missed Delta Taken Admitted Inbox",
+  },
+];
+
+/** The kinds of message of a version of the protocol, by tag. */
+export function kindsOf(version) {
+  const going = (direction) => ADDED.slice(0, version).flatMap((added) => added[direction].split(" "));
+  return { up: going("up"), down: going("down") };
+}
+
+export const KINDS = kindsOf(ADDED.length);
+
+/** The offset that follows so many varints. */
+export function afterVarints(bytes, offset, count) {
+  for (let left = count; left > 0; offset++) if (bytes[offset] < 128) left--;
+  return offset;
+}
 
 /** Splits a frame whose call id takes one byte. `message` starts with the tag. */
 export function parse(direction, frame) {
