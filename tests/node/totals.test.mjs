@@ -227,3 +227,13 @@ test("roundDecimal rounds exact products, with halves away from zero", async () 
   for (const value of [NaN, Infinity, "", "1,000", null, [], [[1]]]) await fails("INVALID_VALUE", () => roundDecimal(value, 2));
   await fails("INVALID_VALUE", () => roundDecimal(1, 19));
 });
+
+test("a number's groups start at decimal multiples of their width", async (t) => {
+  const hundredths = Array.from({ length: 600 }, (_, at) => at - 300);
+  const { collection } = await filled(t, { n: { type: "number" } }, hundredths.map((n) => ({ n: n / 100 })));
+  for (const step of [1, 5, 10, 30, 150]) {
+    const groups = await collection.scan().aggregate({ rows: "count" }, { by: [{ field: "n", width: step / 100 }] });
+    const starts = hundredths.filter((n) => n % step === 0);
+    assert.deepEqual(groups, starts.map((n) => ({ n: n / 100, rows: step })));
+  }
+});

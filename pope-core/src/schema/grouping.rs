@@ -90,12 +90,28 @@ impl Grouping {
                 ordinal.saturating_sub(ordinal.rem_euclid(steps))
             }
             Rounding::Grain(Grain::Width(width)) => {
-                scalar::of_float((scalar::to_float(ordinal) / width).floor() * width)
+                scalar::of_float(multiple_below(scalar::to_float(ordinal), width))
             }
             Rounding::None | Rounding::Grain(Grain::Prefix(_)) => ordinal,
         };
         Some(start.max(*scalar::span(kind).start()))
     }
+}
+
+/// The last multiple of a width that is not above a number, taking the width as the decimal that it
+/// is written as. In plain floating point, 0.3 would fall short of three times 0.1.
+fn multiple_below(number: f64, width: f64) -> f64 {
+    let mut scale = 1.0;
+    while scale < 1e15 && (width * scale).round() / scale != width {
+        scale *= 10.0;
+    }
+    let (whole, times) = ((width * scale).round(), (number / width).floor());
+    if whole / scale != width || (times * whole).abs() > 1e15 {
+        return times * width;
+    }
+    let multiple = |times: f64| times * whole / scale;
+    let above = f64::from(multiple(times + 1.0) <= number);
+    multiple(times + above - f64::from(multiple(times) > number))
 }
 
 impl Unit {

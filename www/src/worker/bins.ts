@@ -43,8 +43,8 @@ export function ranges(column: Column, low: number, high: number): Binning {
   if (definition.type === "decimal") finest = Number(`1e-${definition.scale}`);
   // Fifteen digits survive arithmetic, so a finer step would give edges that repeat.
   const least = Math.max(high / WANTED_RANGES - low / WANTED_RANGES, finest, Math.max(-low, high) * 1e-13);
-  // A float cannot hold a tenth, so 0.3 would fall below the edge 0.3. It can hold an eighth.
-  const binary = definition.type === "number" && least < 1;
+  // A float's groups are exact for widths of up to 15 decimals. Below that, only powers of two are.
+  const binary = definition.type === "number" && least < 1e-14;
   const width = binary ? 2 ** Math.ceil(Math.log2(least)) : roundStep(least);
   const edge = (bin: number) => String(binary ? bin * width : Number((bin * width).toPrecision(15)));
   const tick = (bin: number) => readable(edge(bin), column);
