@@ -34,7 +34,7 @@ pub(crate) struct Aes {
 }
 
 impl Aes {
-    #[inline(never)]
+    #[inline]
     pub fn new(key: &[u8; 32]) -> Self {
         Self { portable: Aes256Enc::new(key.into()), key: Zeroizing::new(*key) }
     }

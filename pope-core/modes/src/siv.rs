@@ -27,6 +27,8 @@ pub struct Siv {
 }
 
 impl Siv {
+    /// It is seldom called, so it is left to the caller's crate to compile, for size.
+    #[inline]
     pub fn new(key: &[u8; 64], width: usize) -> Self {
         let [mac, ctr] = [0, 1].map(|half| Aes::new(&key.as_chunks().0[half]));
         let encrypt = |block: u128| {

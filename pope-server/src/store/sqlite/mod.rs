@@ -28,10 +28,14 @@ use std::path::Path;
 use std::sync::mpsc::{self, SyncSender};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
 use tokio::sync::{Semaphore, oneshot};
 use writer::{Writer, stopped};
 
 const READERS: usize = 4;
+/// How often the writer looks at the WAL's size. SQLite parses that question anew each time, which
+/// takes as long as storing a row.
+const LOOK_EVERY: Duration = Duration::from_millis(10);
 
 /// Dropping it waits for its threads, and leaves everything in the one database file.
 pub struct SqliteStore {
@@ -62,9 +66,13 @@ impl SqliteStore {
         let (writer, due) = (Writer(sender), chores.clone());
         let keeper = Keeper { db: file::open_reader(folder)?, writer: writer.clone() };
         let writing = Joined::spawn("sqlite-writer", move || {
+            let mut looked = Instant::now();
             writer::serve(&db, &tasks, || {
-                if keeper::is_due(&db) {
-                    let _ = due.try_send(Chore::Look);
+                if looked.elapsed() >= LOOK_EVERY {
+                    looked = Instant::now();
+                    if keeper::is_due(&db) {
+                        let _ = due.try_send(Chore::Look);
+                    }
                 }
             })
         });

@@ -75,7 +75,7 @@ impl Writer {
 }
 
 /// Serves tasks until every [`Writer`] is gone, and calls `committed` after each group.
-pub fn serve(db: &Connection, tasks: &Receiver<Task>, committed: impl Fn()) {
+pub fn serve(db: &Connection, tasks: &Receiver<Task>, mut committed: impl FnMut()) {
     let mut next = None;
     while let Some(task) = next.take().or_else(|| tasks.recv().ok()) {
         let first = match task {
