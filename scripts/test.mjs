@@ -1,6 +1,7 @@
 // Sets up, builds, and runs test suites: npm test -- [SUITE]...
 
 import fs from "node:fs";
+import os from "node:os";
 import { listFiles } from "./lib/files.mjs";
 import { choose, inRoot, main, run, runStages, ScriptError } from "./lib/process.mjs";
 import { build } from "./lib/targets.mjs";
@@ -8,6 +9,9 @@ import { testInChromium, testInFirefox } from "./lib/wasm-test.mjs";
 
 /** A test file that runs for longer than this has hung. */
 const FILE_TIMEOUT_MS = 20 * 60_000;
+
+/** Node would run one at a time on two cores, but tests spend much of their time waiting. */
+const FILES_AT_ONCE = Math.max(2, os.availableParallelism() - 1);
 
 /** @type {Record<string, { needs: string[], test: () => Promise<void> }>} */
 const suites = {
@@ -49,6 +53,7 @@ async function nodeTests(folder, suits = () => true, env = {}) {
   const files = listFiles(inRoot(`tests/${folder}`)).filter((file) => file.endsWith(".test.mjs") && suits(file));
   if (files.length === 0) throw new ScriptError(`tests/${folder} has no *.test.mjs file`);
   const flags = ["--test", "--test-reporter=spec", `--test-timeout=${String(FILE_TIMEOUT_MS)}`];
+  flags.push(`--test-concurrency=${String(FILES_AT_ONCE)}`);
   await run(process.execPath, [...flags, ...files], { env }).catch(() => {
     throw new ScriptError(`tests failed in tests/${folder}`);
   });
