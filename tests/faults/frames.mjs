@@ -10,8 +10,8 @@ const ADDED = [
     down: "Failed Welcome Done Names Collection Written Step Labels Rows Leakage Staged",
   },
   {
-    up: "Successors CatchUp Fetch Change Follow Put Lookup Admit ChangeMembers Deposit Pending Collect Fold",
-    down: "Missed Delta Taken Admitted Inbox",
+    up: "Successors CatchUp Fetch Change Follow Put Lookup Admit ChangeMembers Deposit Pending Collect Fold Accept",
+    down: "Missed Delta Taken Admitted Inbox Ahead",
   },
 ];
 
