@@ -27,7 +27,8 @@ pub async fn draw_sample(locked: &mut LockedTree<'_>, leaf: NodeId) -> Result<()
             std::iter::from_fn(|| picks.next_if(|&pick| pick < end))
                 .map(|pick| (pages.len(), pick - start)),
         );
-        if picked.len() > before {
+        // The whole buffer is streamed next, and a store reads ahead from the first page asked for.
+        if picked.len() > before || start == 0 {
             pages.push(page.clone());
         }
         start = end;
