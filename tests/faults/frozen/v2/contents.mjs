@@ -132,7 +132,12 @@ const withOldNames = (db) => ({
 /** One connection each. Only in `sampled` does the server draw a sample, and only in `roster` do members change. */
 export const conversations = {
   exact: (db, keys) => v1.conversations.exact(withOldNames(db), keys.key),
-  sampled: v1.conversations.sampled,
+
+  async sampled(db) {
+    await v1.conversations.sampled(db);
+    // The query did not wait for its last frame to arrive.
+    assert.ok((await db.collections()).includes("fresh"));
+  },
 
   async keys(db) {
     const table = await readKeyed(db);
