@@ -80,14 +80,15 @@ test("the first query downloads the labels, and later ones only what is new, in 
 });
 
 test("progress says whether the labels are kept or streamed, and a cancelled download spoils nothing", async (t) => {
+  // These labels are more than a server sends ahead. Fewer could all be opened before the abort is heard.
   for (const [phase, indexMemory] of Object.entries({ index: undefined, stream: 1000 })) {
-    const { collection } = await filled(t, CONCEALED, numbered(40_000), { indexMemory });
-    const [query, controller, seen] = [collection.where("n", { gte: 39_998 }), new AbortController(), []];
+    const { collection } = await filled(t, CONCEALED, numbered(160_000), { indexMemory });
+    const [query, controller, seen] = [collection.where("n", { gte: 159_998 }), new AbortController(), []];
     const cancelled = query.toArray({ signal: controller.signal, onProgress: () => controller.abort("enough") });
     await assert.rejects(cancelled, (reason) => reason === "enough");
-    assert.deepEqual(await query.toArray({ onProgress: (now) => seen.push(now) }), [{ n: 39_998 }, { n: 39_999 }]);
+    assert.deepEqual(await query.toArray({ onProgress: (now) => seen.push(now) }), [{ n: 159_998 }, { n: 159_999 }]);
     assert.deepEqual([...new Set(seen.map((now) => now.phase))], [phase, "fetch"]);
-    assert.deepEqual(seen.at(-2), { phase, done: 40_000, total: 40_000 });
+    assert.deepEqual(seen.at(-2), { phase, done: 160_000, total: 160_000 });
   }
 });
 

@@ -142,19 +142,20 @@ test("pivots are kept too, sealed, so that a new connection repeats a query on a
     return db.stats().rounds - before;
   }
 
-  assert.ok((await rounds({}, true)) > 3);
+  // Without pivots it takes a round for each level of the tree, whose height is random.
+  assert.ok((await rounds({}, true)) > 1);
   assert.equal(await rounds(), 1);
-  assert.ok((await rounds({ pivotCache: 0 })) > 3);
-  assert.ok((await rounds({ leakageBudget: 10_000 })) > 3, "kept pivots would not be charged to the budget");
+  assert.ok((await rounds({ pivotCache: 0 })) > 1);
+  assert.ok((await rounds({ leakageBudget: 10_000 })) > 1, "kept pivots would not be charged to the budget");
 
   const [[name, bytes]] = entries;
   entries.set(name, bytes.with(30, bytes[30] ^ 1));
-  assert.ok((await rounds({}, true)) > 3);
+  assert.ok((await rounds({}, true)) > 1);
   assert.equal(await rounds(), 1);
 
   await collection.where("n", { lt: 1000 }).delete();
   assert.equal(await rounds(), 1);
   await collection.rekey();
-  assert.ok((await rounds({}, true)) > 3);
+  assert.ok((await rounds({}, true)) > 1);
   assert.equal(await rounds(), 1);
 });
