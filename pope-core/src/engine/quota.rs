@@ -134,11 +134,9 @@ impl Collection {
         Ok(())
     }
 
-    /// A repeat of a write that is already stored must still succeed. So this looks for its
-    /// receipt, with an append whose condition cannot hold.
+    /// A repeat of a write that is already stored must still succeed.
     async fn refuse(&self, append: Append, refusal: Error) -> Result<Appended> {
-        let look = Append { if_deletes: Some(u64::MAX), rows: Vec::new(), ..append };
-        match self.context.store.append(look).await? {
+        match self.context.store.append(append.only_if_repeated()).await? {
             Appended::Stale => Err(refusal),
             repeated => Ok(repeated),
         }

@@ -119,8 +119,7 @@ impl Collection {
         let (written, none) = (Written { changed: 0, memo: None }, Positions::default());
         let nothing = Outcome { written, passed: none.clone(), taken: none };
         let append = self.append(write, &self.state(), &[], &[], &nothing);
-        // The store looks for a receipt before it tests this condition, which cannot hold.
-        match self.context.store.append(Append { if_deletes: Some(u64::MAX), ..append }).await? {
+        match self.context.store.append(append.only_if_repeated()).await? {
             Appended::Repeated { outcome, .. } => Ok(Some(Outcome::decode(&outcome)?.into_reply())),
             _ => Ok(None),
         }

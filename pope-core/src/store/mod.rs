@@ -152,6 +152,12 @@ impl Append {
             && self.if_rows.is_none_or(|rows| rows == head.rows)
     }
 
+    /// The same write, which only looks for its receipt. A store does that before it tests the
+    /// conditions, and this one's cannot hold.
+    pub(crate) fn only_if_repeated(self) -> Self {
+        Self { if_deletes: Some(u64::MAX), rows: Vec::new(), ..self }
+    }
+
     /// The head after this write, if it is appended at `before`.
     pub fn head_after(&self, before: Extent) -> Extent {
         let span = |pages: &[Page]| pages.last().map_or(0, |page| page.info().end());
