@@ -7,6 +7,7 @@ interface NodeModules {
   "node:timers": typeof import("node:timers");
   "node:util": typeof import("node:util");
   "node:v8": typeof import("node:v8");
+  "node:worker_threads": typeof import("node:worker_threads");
   "node:zlib": typeof import("node:zlib");
 }
 

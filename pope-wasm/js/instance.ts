@@ -38,7 +38,7 @@ export class Instance {
 
   static async start(module: WebAssembly.Module): Promise<Instance> {
     const instance = new Instance(module);
-    await instance.#start(module);
+    await instance.#start();
     return instance;
   }
 
@@ -52,9 +52,9 @@ export class Instance {
     return this.#listeners.add(listener);
   }
 
-  async #start(module: WebAssembly.Module): Promise<void> {
+  async #start(): Promise<void> {
     const glue = createGlue({ setTimeout: this.#setTimeout, clearTimeout: this.#clearTimeout, hostAes });
-    const { exports } = await WebAssembly.instantiate(module, { "./pope_wasm_bg.js": glue });
+    const { exports } = await WebAssembly.instantiate(this.module, { "./pope_wasm_bg.js": glue });
     this.#memory = exports["memory"] as WebAssembly.Memory;
     (glue["__wbg_set_wasm"] as Callable)(mapFunctions(exports, (raw) => this.#guardExport(raw)));
 
@@ -65,7 +65,7 @@ export class Instance {
     this.native.setErrorFactory(
       (code: ErrorCode, message: string, stored?: number) => new PopeError(code, message, { stored }),
     );
-    this.native.setDeriver((derivation: Uint8Array<ArrayBuffer>) => deriveInWorker(module, derivation));
+    this.native.setDeriver((derivation: Uint8Array<ArrayBuffer>) => deriveInWorker(this.module, derivation));
     if (hasHostAes()) this.native.useHostAes();
     this.native.setPanicReporter((file: string, line: number) => (this.#panicAt ??= `${file}:${line}`));
   }

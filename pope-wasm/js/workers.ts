@@ -2,6 +2,8 @@
 // `workers` option a share of large seals and opens. Whatever they do not do, Rust does on the calling thread. So all
 // still works where no worker can start, as under a strict Content-Security-Policy.
 
+import { nodeModule } from "./globals.js";
+
 /** A worker that has not reported by then is taken not to work. */
 const START_MS = 5000;
 
@@ -32,13 +34,6 @@ type Hear = (message: unknown) => void;
 interface Port {
   postMessage(message: unknown, transfer: ArrayBuffer[]): void;
   terminate(): unknown;
-}
-
-/** What is used of Node's `process`, which bundlers must not see as an import. */
-interface Process {
-  getBuiltinModule?(name: string): {
-    Worker: new (code: string, options: object) => Port & { on(event: string, hear: Hear): void };
-  };
 }
 
 class Thread {
@@ -95,7 +90,7 @@ class Thread {
 
 /** The key, or nothing if the caller must derive it. In a worker or at the edge there is no page to keep alive. */
 export async function deriveInWorker(module: WebAssembly.Module, input: Uint8Array<ArrayBuffer>): Promise<unknown> {
-  if (!nodeThreads() && typeof document !== "object") return void input.fill(0);
+  if (!nodeModule("node:worker_threads") && typeof document !== "object") return void input.fill(0);
   const thread = new Thread(module);
   await thread.started;
   return thread.work(input, true).finally(() => thread.stop());
@@ -128,12 +123,10 @@ export class Pool {
   }
 }
 
-const nodeThreads = () => (globalThis as { process?: Process }).process?.getBuiltinModule?.("node:worker_threads");
-
 /** `hear` gets each message, and undefined for a failure. This throws where there are no workers. */
 function start(hear: Hear): Port {
   const failed = () => hear(undefined);
-  const threads = nodeThreads();
+  const threads = nodeModule("node:worker_threads");
   if (threads) {
     const worker = new threads.Worker(WORKER, { eval: true, execArgv: [] });
     worker.on("message", hear);
